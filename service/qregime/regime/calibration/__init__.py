@@ -1,0 +1,1 @@
+"""Regression calibration: from readings to the conditional law of the true values."""

@@ -1,0 +1,43 @@
+"""The checked, numeric table that a fit starts from."""
+
+import hashlib
+import json
+from dataclasses import dataclass
+
+import numpy as np
+
+from qregime.regime.arrays import Floats, Integers
+from qregime.regime.document import Notice
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """One entry per patient, on the last axis of every array.
+
+    Whatever belongs to a stage that a patient did not enter is NaN, or -1 among codes.
+    """
+
+    outcome: Floats
+    readings: dict[str, Floats]
+    """(occasions, patients) for each measurement, NaN where a reading is missing."""
+    covariates: dict[str, Floats]
+    codes: dict[str, Integers]
+    """For each factor and treatment, a position in its `levels`."""
+    levels: dict[str, tuple[str, ...]]
+    rows: Integers
+    """Each patient's row as the user numbers it, for error messages."""
+    dropped: int = 0
+    notices: tuple[Notice, ...] = ()
+    """What had to be assumed in reading the table."""
+
+    def __len__(self) -> int:
+        return len(self.outcome)
+
+    def sha256(self) -> str:
+        """A digest of the values alone, so the same data has the same one in any file format."""
+        digest = hashlib.sha256(json.dumps(self.levels, sort_keys=True).encode())
+        digest.update(np.ascontiguousarray(self.outcome, dtype="<f8").data)
+        for name, array in sorted((self.readings | self.covariates | self.codes).items()):
+            digest.update(json.dumps([name, array.shape]).encode())
+            digest.update(np.ascontiguousarray(array, dtype="<f8").data)
+        return digest.hexdigest()

@@ -1,0 +1,1 @@
+"""What a statistician should see beside the estimates: summaries of the fit, and warnings."""

@@ -1,0 +1,99 @@
+"""Tests of the published calibration's assumptions. Each warning names the option that does without its assumption."""
+
+from collections.abc import Iterator
+from itertools import combinations
+
+import numpy as np
+
+from qregime.regime.arrays import Floats
+from qregime.regime.design import StageDesign
+from qregime.regime.document import Notice
+from qregime.regime.errors import listed
+from qregime.regime.estimation.q_learning import Estimator
+from qregime.regime.formulas.columns import Levels, indicators
+from qregime.regime.linalg import correlation
+
+# A finding must be significant at this level over all its tests, and large enough to matter in a big cohort.
+_LEVEL = 0.002
+_SMALLEST_SHARE = 0.005  # of a mean reading's variance
+_SMALLEST_OFFSET = 0.1  # of the standard deviation of the difference between two readings
+
+
+def correlated_stages(estimator: Estimator, levels: Levels) -> Iterator[Notice]:
+    """Does anything outside a measurement's own stage predict it? An F test on its mean reading."""
+    if estimator.spec.calibration != "stage":
+        return
+    tests = [test for design in estimator.designs[1:] for test in _predictability(estimator, design, levels)]
+    if names := [name for name, p, share in tests if p < _LEVEL / len(tests) and share > _SMALLEST_SHARE]:
+        yield Notice(
+            code="correlated_stages",
+            message=f"Other stages' variables or treatments predict {listed(dict.fromkeys(names))}, which calibrating "
+            "each stage on its own ignores. The blip coefficients can be biased. Set `calibration: history`.",
+        )
+
+
+def rater_offsets(estimator: Estimator) -> Iterator[Notice]:
+    """Do two replicate columns differ on average? Paired t tests."""
+    if estimator.spec.naive:
+        return
+    tests = [
+        (name, columns, *_paired_difference(first - second))
+        for name, each in estimator.spec.measurements.items()
+        if not each.raters
+        for (first, second), columns in zip(
+            combinations(estimator.sample.readings[name], 2), combinations(each.columns, 2), strict=True
+        )
+    ]
+    found = {test[0]: test for test in reversed(tests) if test[2] < _LEVEL / len(tests)}
+    for name, (first, second), _, gap in reversed(found.values()):
+        yield Notice(
+            code="rater_offset",
+            message=f"{first!r} reads {abs(gap):.3g} {'higher' if gap > 0 else 'lower'} than {second!r} on average, so "
+            f"they are not replicates of {name!r}. If each column is its own instrument, set `raters: true`.",
+        )
+
+
+def _predictability(estimator: Estimator, design: StageDesign, levels: Levels) -> Iterator[tuple[str, float, float]]:
+    """For each measurement known at a stage: its name, a p-value, and the variance that the other stages explain."""
+    from scipy.special import fdtrc
+
+    values, stages = estimator.sample.patients.at(design), estimator.spec.stages[: design.number]
+    columns: list[tuple[int, str, Floats]] = []
+    for index, stage in enumerate(stages):
+        columns += [(index, name, values[name]) for name in (*stage.measurements, *stage.covariates)]
+        columns += [(index, name, each(values)) for name in stage.factors for each in indicators(name, levels)[1:]]
+    for earlier in estimator.designs[: design.index]:
+        columns += [(-1, earlier.treatment, each(values)) for each in indicators(earlier.treatment, levels)[1:]]
+    correlations = correlation(np.atleast_2d(np.cov([column for _, _, column in columns])))
+
+    for at, (index, name, column) in enumerate(columns):
+        if name not in estimator.spec.measurements:
+            continue
+        others = [other for other in range(len(columns)) if other != at]
+        within, own_rank = _unexplained(correlations, at, [other for other in others if columns[other][0] == index])
+        overall, rank = _unexplained(correlations, at, others)
+        added, freedom = rank - own_rank, len(column) - rank - 1
+        if added > 0 and freedom > 0 and within > 1e-9:
+            f = (within - overall) / added / (max(overall, 1e-12) / freedom)
+            yield name, float(fdtrc(added, freedom, max(f, 0.0))), 1 - overall / within
+
+
+def _unexplained(correlations: Floats, target: int, predictors: list[int]) -> tuple[float, int]:
+    """1 - R², and the rank of the predictors."""
+    links = correlations[predictors, target]
+    slopes, _, rank, _ = np.linalg.lstsq(correlations[np.ix_(predictors, predictors)], links, rcond=1e-10)
+    return float(correlations[target, target] - slopes @ links), int(rank)
+
+
+def _paired_difference(differences: Floats) -> tuple[float, float]:
+    """The p-value, which is 1 for a difference too small to matter, and the mean difference."""
+    from scipy.special import stdtr
+
+    differences = differences[~np.isnan(differences)]
+    if len(differences) < 3:
+        return 1.0, 0.0
+    gap, spread = float(differences.mean()), float(differences.std(ddof=1))
+    if abs(gap) <= _SMALLEST_OFFSET * spread:
+        return 1.0, gap
+    t = abs(gap) / max(spread, 1e-100) * np.sqrt(len(differences))
+    return float(2 * stdtr(len(differences) - 1, -t)), gap

@@ -1,0 +1,87 @@
+"""Warnings that can be read off the spec and the fitted stages."""
+
+from collections.abc import Iterator
+
+from qregime.regime.calibration.calibrator import SMALLEST_ERROR
+from qregime.regime.calibration.signals import loadings, signals_of
+from qregime.regime.design import StageDesign
+from qregime.regime.document import Notice
+from qregime.regime.errors import listed
+from qregime.regime.formulas.terms import formula_text
+from qregime.regime.plan import Plan
+from qregime.regime.results import BootstrapSummary, FittedStage
+
+_LOW_RELIABILITY = 0.5
+_THIN_ARM = 30
+_PATIENTS_PER_TERM = 10
+_MANY_NEAR_TIES = 1 / 3
+
+
+def stage_warnings(plan: Plan, design: StageDesign, stage: FittedStage) -> Iterator[Notice]:
+    spec, formulas, at = plan.spec, plan.formulas[design.index], f"At stage {design.number},"
+
+    if spec.nonlinear == "plug_in" and (curved := [column.name for column in design.blip if column.degree > 1]):
+        yield Notice(
+            code="nonlinear_blip",
+            message=f"{at} the blip is not linear in the measurements ({listed(curved)}), and plugging in calibrated "
+            "values biases such a blip. Set `nonlinear: expected`.",
+        )
+    free = set(map(frozenset, formulas.treatment_free))
+    if absent := [term for term in formulas.blip if frozenset(term) not in free]:
+        yield Notice(
+            code="blip_term_not_in_treatment_free",
+            message=f"{at} the blip has {formula_text(absent)}, but `treatment_free` does not. Any effect it has on "
+            "the outcome is then mistaken for an effect of treatment. Add it to `treatment_free`.",
+        )
+    for each in stage.reliability:
+        if each.single < _LOW_RELIABILITY:
+            yield Notice(
+                code="low_reliability",
+                message=f"{at} one reading of {each.measurement!r} has reliability {each.single:.2f}, and patients' "
+                f"readings together {each.achieved:.2f}. The correction is large and uncertain; more readings would help.",
+            )
+    for arm in stage.arms:
+        if arm.patients < max(_THIN_ARM, _PATIENTS_PER_TERM * len(design.blip)):
+            yield Notice(
+                code="thin_arm",
+                message=f"{at} only {arm.patients} patients were given {arm.treatment!r}, for {len(design.blip)} blip "
+                "terms. Its estimates and intervals are unreliable.",
+            )
+    if spec.bootstrap.method == "standard" and (stage.near_ties or 0) > _MANY_NEAR_TIES:
+        yield Notice(
+            code="non_regular",
+            message=f"{at} the best treatments cannot be told apart for {stage.near_ties:.0%} of patients, so the "
+            "standard bootstrap's intervals for earlier stages and for the value can be too narrow. Set "
+            "`bootstrap.method: m_out_of_n`.",
+        )
+    if calibration := stage.calibration:
+        signals = signals_of(design.measured)
+        for place, (signal, x) in enumerate(zip(signals, loadings(signals), strict=True)):
+            at_floor = calibration.sigma_ee[place][place] <= SMALLEST_ERROR * calibration.sigma_xx[x][x]
+            if signal.rater is not None and at_floor:
+                yield Notice(
+                    code="rater_without_error",
+                    message=f"{at} the error variance of {signal.name} is estimated at or below zero, so this rater is "
+                    "taken as exact. Check that the raters use the same scale and err independently.",
+                )
+
+
+def cohort_warnings(patients: int, dropped: int) -> Iterator[Notice]:
+    if dropped:
+        yield Notice(
+            code="dropped_patients",
+            message=f"{dropped:,} of {patients + dropped:,} patients were left out for missing values. If they differ "
+            "from the rest, the regime is biased.",
+        )
+
+
+def bootstrap_warnings(bootstrap: BootstrapSummary, *, has_intervals: bool) -> Iterator[Notice]:
+    if bootstrap.failed:
+        consequence = (
+            "The intervals use the rest, and may be too narrow." if has_intervals else "No intervals are given."
+        )
+        yield Notice(
+            code="failed_resamples",
+            message=f"{bootstrap.failed:,} of {bootstrap.resamples:,} resamples could not be fitted, as happens when one "
+            f"loses an arm or a level, or leaves a measurement no true variance. {consequence}",
+        )

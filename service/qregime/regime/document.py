@@ -1,0 +1,20 @@
+"""The base of everything that is read or written as JSON."""
+
+from pydantic import BaseModel, ConfigDict
+
+
+class Document(BaseModel):
+    """Read-only, finite, and strict about unknown fields. A field's docstring is its description in OpenAPI."""
+
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True, hide_input_in_errors=True
+    )
+
+
+class Notice(Document):
+    """A warning: the answer stands, but should be read with this in mind."""
+
+    code: str
+    """A stable name for the kind of warning, such as `extrapolation`. Later releases may add codes."""
+    message: str
+    """What was found, and what to do about it."""

@@ -1,0 +1,41 @@
+"""The "same treatments for everyone" regimes that a learned regime is compared with."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from qregime.regime.arrays import group
+from qregime.regime.design import StageDesign
+from qregime.regime.estimation.sample import Rows
+
+MAX_FIXED_REGIMES = 16
+
+
+@dataclass(frozen=True)
+class FixedRegimes:
+    """Backward induction carries one pseudo-outcome for the learned regime, then one for each distinct way in which
+    the fixed regimes go on from the current stage."""
+
+    sequences: list[tuple[int, ...]]
+    """Each regime's treatment codes, stage by stage."""
+
+    @classmethod
+    def of(cls, designs: Sequence[StageDesign], patients: Rows) -> "FixedRegimes":
+        """All of them if they are few, or else those given most often."""
+        if math.prod(len(design.treatments) for design in designs) <= MAX_FIXED_REGIMES:
+            return cls(list(product(*(range(len(design.treatments)) for design in designs))))
+        given = np.array([patients.at(designs[-1])[design.treatment] for design in designs])
+        groups, members = group(given, given.shape[1])
+        commonest = np.argsort(-np.bincount(groups), kind="stable")[:MAX_FIXED_REGIMES]
+        return cls(sorted(map(tuple, given[:, members[commonest]].T.tolist())))
+
+    def steps(self, stage: int) -> list[tuple[int, int]]:
+        """For each way to go on from `stage`: its treatment there, and which pseudo-outcome follows it."""
+        later = self._endings(stage + 1)
+        return [(ending[0], 1 + later.index(ending[1:]) if ending[1:] else 0) for ending in self._endings(stage)]
+
+    def _endings(self, stage: int) -> list[tuple[int, ...]]:
+        return sorted({sequence[stage:] for sequence in self.sequences})

@@ -1,0 +1,126 @@
+"""The columns of a design matrix: terms, with each category spelt out as indicators of its levels."""
+
+import math
+import re
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+from typing import TypeAlias
+
+from qregime.regime.arrays import Value, Values, derived_key
+from qregime.regime.formulas.expression import Expression
+from qregime.regime.formulas.terms import Term
+
+Levels: TypeAlias = Mapping[str, tuple[str, ...]]
+"""The labels of each factor and treatment, the base or reference first. A patient's code is a position in them."""
+
+
+@dataclass(frozen=True)
+class Indicator:
+    """1 for patients at one level of a factor or treatment, else 0."""
+
+    variable: str
+    code: int
+    level: str
+
+    @cached_property
+    def label(self) -> str:
+        return f"{_shown(Expression.variable(self.variable))}[{self.level}]"
+
+    @cached_property
+    def key(self) -> str:
+        return derived_key(self.label)
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return (self.variable,)
+
+    def __call__(self, values: Values) -> Value:
+        return values[self.key] if self.key in values else (values[self.variable] == self.code) * 1.0
+
+
+Factor: TypeAlias = Expression | Indicator
+
+
+@dataclass(frozen=True)
+class Column:
+    """A product of factors, split by whether they involve a measurement."""
+
+    name: str
+    exact: tuple[Factor, ...]
+    measured: tuple[Expression, ...]
+    measurements: tuple[str, ...]
+    degree: float
+    """As a polynomial in the measurements; infinite if it is none."""
+
+    @classmethod
+    def of(cls, factors: Sequence[Factor], measurements: Collection[str]) -> "Column":
+        measured = tuple(each for each in factors if isinstance(each, Expression) and each.degree(measurements))
+        return cls(
+            name=":".join(map(_shown, factors)) or "Intercept",
+            exact=tuple(each for each in factors if each not in measured),
+            measured=measured,
+            measurements=tuple(name for name in measurements if any(name in each.variables for each in measured)),
+            degree=sum(each.degree(measurements) for each in measured),
+        )
+
+    @cached_property
+    def factors(self) -> tuple[Factor, ...]:
+        return (*self.exact, *self.measured)
+
+    def __call__(self, values: Values) -> Value:
+        """Its value with each measurement at the given value."""
+        return multiply(self.factors, values)
+
+
+def multiply(factors: Sequence[Factor], values: Values) -> Value:
+    if not factors:
+        return 1.0
+    result = factors[0](values)
+    for factor in factors[1:]:
+        result = result * factor(values)
+    return result
+
+
+def variables_of(columns: Iterable[Column]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(name for column in columns for each in column.factors for name in each.variables))
+
+
+def count_columns(terms: Sequence[Term], levels: Levels) -> int:
+    return sum(math.prod(map(len, choices)) for choices in _coded(terms, levels))
+
+
+def expand(terms: Sequence[Term], levels: Levels, measurements: Collection[str]) -> tuple[Column, ...]:
+    return tuple(Column.of(factors, measurements) for choices in _coded(terms, levels) for factors in product(*choices))
+
+
+def indicators(variable: str, levels: Levels) -> list[Indicator]:
+    return [Indicator(variable, code, level) for code, level in enumerate(levels[variable])]
+
+
+def _coded(terms: Sequence[Term], levels: Levels) -> Iterator[list[Sequence[Factor]]]:
+    """For each term, the factors that stand for each of its parts.
+
+    As in R, a category loses its base level only where the rest of the term is in the model already: `x + x:sex`
+    has one more slope, and `x:sex` alone has a slope for each sex.
+    """
+
+    def spans(term: Term, rest: set[Expression]) -> bool:
+        return rest <= set(term) and all(factor.key in levels for factor in set(term) - rest)
+
+    for position, term in enumerate(terms):
+        choices: list[Sequence[Factor]] = []
+        for factor in term:
+            if factor.key in levels:
+                has_margin = any(spans(earlier, set(term) - {factor}) for earlier in terms[:position])
+                choices.append(indicators(factor.key, levels)[int(has_margin) :])
+            else:
+                choices.append([factor])
+        yield choices
+
+
+def _shown(factor: Factor) -> str:
+    """A name keeps its backticks only where it could be mistaken for another term."""
+    plain = isinstance(factor, Expression) and factor.is_variable and not re.search(r"[:(\[]", factor.key)
+    return factor.key if plain else factor.label

@@ -1,0 +1,139 @@
+"""E[f(X) | readings] for a column f, by quadrature over the normal conditional law of the measurements."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import TypeAlias
+
+import numpy as np
+
+from qregime.regime.arrays import Floats, Value, Values
+from qregime.regime.formulas.columns import Column, multiply
+from qregime.regime.formulas.expression import Expression
+
+Covariance: TypeAlias = Callable[[str, str], Value]
+"""The conditional covariance of two measurements' true values, for each patient."""
+
+MAX_MEASUREMENTS = 3
+_HERMITE_NODES = {1: 32, 2: 20, 3: 12}
+_LEGENDRE_NODES = {1: 32, 2: 24, 3: 20}
+_REACH = 6.5  # standard deviations; the normal law has 1e-10 of its mass beyond
+_NEGLIGIBLE = 1e-4  # the mass that may lie where f is undefined, as in the far tail of log(x)
+_CHUNK = 2**17
+
+
+def evaluate(columns: Sequence[Column], values: Values, covariance: Covariance | None = None) -> list[Value]:
+    """Each column at the calibrated `values`, or, given their `covariance`, its expected value."""
+    if covariance is None:
+        return [column(values) for column in columns]
+    return [
+        multiply(column.exact, values) * _expected(column, values, covariance) if column.degree > 1 else column(values)
+        for column in columns
+    ]
+
+
+def kinks_of(column: Column) -> list[Expression]:
+    return list(dict.fromkeys(kink for factor in column.measured for kink in factor.kinks(column.measurements)))
+
+
+def count_nodes(column: Column) -> int:
+    """How many times the column is evaluated for one patient."""
+    return math.prod(
+        (len(kinks) + 1) * _LEGENDRE_NODES[len(column.measurements)] if kinks else len(_hermite_for(column)[0])
+        for kinks in _kinks_by_level(column)
+    )
+
+
+def _expected(column: Column, values: Values, covariance: Covariance) -> Value:
+    root = _cholesky(column.measurements, covariance)
+    inputs = {name: values[name] for factor in column.measured for name in factor.variables}
+    shape = np.broadcast_shapes(*map(np.shape, [*inputs.values(), *root.values()]))
+    inputs = {name: np.broadcast_to(value, shape).ravel() for name, value in inputs.items()}
+    root = {position: np.broadcast_to(value, shape).ravel() for position, value in root.items()}
+    result = np.empty(math.prod(shape))
+    kinks = _kinks_by_level(column)
+    step = max(1, _CHUNK // count_nodes(column))
+    with np.errstate(all="ignore"):
+        for start in range(0, len(result), step):
+            part = slice(start, start + step)
+            result[part] = _integrate(
+                column,
+                kinks,
+                {name: value[part] for name, value in inputs.items()},
+                {position: value[part] for position, value in root.items()},
+            )
+    return result.reshape(shape)
+
+
+def _integrate(
+    column: Column, kinks: list[list[Expression]], values: Values, root: dict[tuple[int, int], Value]
+) -> Value:
+    """Integrate over X = mean + root · t, giving each standard normal t a new first axis in turn."""
+    names = column.measurements
+    weights: Value = np.ones_like(values[names[0]])
+    for level, name in enumerate(names):
+        if kinks[level]:
+            stepped = values | {name: values[name] + root[level, level]}
+            zeros = [kink(values) / (kink(values) - kink(stepped)) for kink in kinks[level]]
+            nodes, mass = _piecewise([np.broadcast_to(zero, weights.shape) for zero in zeros], len(names))
+        else:
+            nodes, mass = (each.reshape(-1, *[1] * weights.ndim) for each in _hermite_for(column))
+        weights = weights * mass
+        for later in range(level, len(names)):
+            values[names[later]] = values[names[later]] + root[later, level] * nodes
+
+    axes = tuple(range(len(names)))
+    terms = multiply(column.measured, values) * weights
+    defined = np.isfinite(terms)
+    if defined.all():
+        return terms.sum(axes) / weights.sum(axes)
+    covered = (weights * defined).sum(axes)
+    return np.where(covered > 1 - _NEGLIGIBLE, np.where(defined, terms, 0.0).sum(axes) / covered, np.nan)
+
+
+def _piecewise(zeros: list[Floats], dimensions: int) -> tuple[Floats, Floats]:
+    """Gauss-Legendre between the zeros. Gauss-Hermite would put a jump at the nearest node instead."""
+    cuts = np.sort(np.clip(np.nan_to_num(zeros), -_REACH, _REACH), axis=0)
+    edges = np.concatenate([np.full_like(cuts[:1], -_REACH), cuts, np.full_like(cuts[:1], _REACH)])
+    half = np.diff(edges, axis=0) / 2
+    unit_nodes, unit_mass = (each.reshape(-1, *[1] * half.ndim) for each in _legendre(_LEGENDRE_NODES[dimensions]))
+    nodes = edges[:-1] + half * (1 + unit_nodes)
+    mass = half * unit_mass * np.exp(-nodes * nodes / 2) / math.sqrt(2 * math.pi)
+    return nodes.reshape(-1, *half.shape[1:]), mass.reshape(-1, *half.shape[1:])
+
+
+def _kinks_by_level(column: Column) -> list[list[Expression]]:
+    """A kink's place is known once the last of its measurements is reached."""
+    levels: list[list[Expression]] = [[] for _ in column.measurements]
+    for kink in kinks_of(column):
+        levels[max(level for level, name in enumerate(column.measurements) if name in kink.variables)].append(kink)
+    return levels
+
+
+def _cholesky(names: Sequence[str], covariance: Covariance) -> dict[tuple[int, int], Value]:
+    """The lower triangular root, elementwise over patients, and tolerant of a measurement without error."""
+    root: dict[tuple[int, int], Value] = {}
+    for row, first in enumerate(names):
+        for place, second in enumerate(names[: row + 1]):
+            rest = covariance(first, second) - sum(root[row, k] * root[place, k] for k in range(place))
+            if place == row:
+                root[row, place] = np.sqrt(np.maximum(rest, 0.0))
+            else:
+                root[row, place] = rest / np.where(root[place, place] > 0, root[place, place], np.inf)
+    return root
+
+
+def _hermite_for(column: Column) -> tuple[Floats, Floats]:
+    # k nodes are exact up to degree 2k - 1.
+    return _hermite(int(min((column.degree + 2) / 2, _HERMITE_NODES[len(column.measurements)])))
+
+
+@cache
+def _hermite(count: int) -> tuple[Floats, Floats]:
+    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+    return nodes, weights / weights.sum()
+
+
+@cache
+def _legendre(count: int) -> tuple[Floats, Floats]:
+    return np.polynomial.legendre.leggauss(count)

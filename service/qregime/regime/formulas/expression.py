@@ -1,0 +1,208 @@
+"""One factor of a formula, such as `x`, `log(x)` or `I(x ^ 2 > z)`, as an allow-listed syntax tree."""
+
+import ast
+import math
+import re
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import reduce
+from operator import mul
+
+import numpy as np
+
+from qregime.regime.arrays import Value, Values, derived_key
+from qregime.regime.errors import QregimeError
+from qregime.regime.limits import Limits
+
+BARE_NAME = r"(?:[^\W\d]|\.(?!\d))[\w.]*"
+
+
+def _power(base: Value, exponent: Value) -> Value:
+    # NumPy's general power is ten times slower than the multiplications of a square or cube.
+    if isinstance(exponent, float) and exponent in (2.0, 3.0, 4.0):
+        return reduce(mul, [base] * int(exponent))
+    return np.power(base, exponent)
+
+
+_FUNCTIONS: dict[str, Callable[[Value], Value]] = {
+    "I": lambda value: value,
+    "log": lambda value: np.log(np.where(value > 0, value, np.nan)),
+    "exp": np.exp,
+    "sqrt": np.sqrt,
+    "abs": np.abs,
+    "sin": np.sin,
+    "cos": np.cos,
+}
+_ARITHMETIC: dict[type[ast.operator], Callable[[Value, Value], Value]] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.Pow: _power,
+}
+_COMPARISONS: dict[type[ast.cmpop], Callable[[Value, Value], Value]] = {
+    ast.Lt: np.less,
+    ast.LtE: np.less_equal,
+    ast.Gt: np.greater,
+    ast.GtE: np.greater_equal,
+    ast.Eq: np.equal,
+    ast.NotEq: np.not_equal,
+}
+
+
+@dataclass(frozen=True)
+class Expression:
+    """A function of numeric variables. Two are equal when they are written the same, spacing aside."""
+
+    label: str
+    key: str = field(compare=False)
+    """Where its value is kept in `Values`; for a plain variable, its name."""
+    variables: tuple[str, ...] = field(compare=False)
+    tree: ast.expr = field(compare=False)
+
+    @classmethod
+    def of(cls, tree: ast.expr) -> "Expression":
+        if isinstance(tree, ast.Name):
+            return cls(tree.id, _unquoted(tree), (_unquoted(tree),), tree)
+        label = ast.unparse(tree)
+        names = (_unquoted(node) for node in _nodes(tree) if isinstance(node, ast.Name))
+        return cls(label, derived_key(label), tuple(dict.fromkeys(names)), tree)
+
+    @classmethod
+    def variable(cls, name: str) -> "Expression":
+        return cls.of(ast.Name(quoted(name)))
+
+    @property
+    def is_variable(self) -> bool:
+        return isinstance(self.tree, ast.Name)
+
+    def __call__(self, values: Values) -> Value:
+        """Its value, which is NaN or infinite where it is undefined."""
+        if self.key in values:
+            return values[self.key]
+        with np.errstate(all="ignore"):
+            return _evaluate(self.tree, values)
+
+    def degree(self, names: Collection[str]) -> float:
+        """Its degree as a polynomial in `names`; infinite if it is no polynomial in them."""
+        return _degree(self.tree, names)
+
+    def kinks(self, names: Collection[str]) -> Iterator["Expression"]:
+        """Functions of `names` at whose zeros it jumps or bends."""
+        for node in _nodes(self.tree):
+            match node:
+                case ast.Compare(left, _, [right]) if _degree(node, names):
+                    yield Expression.of(ast.BinOp(left, ast.Sub(), right))
+                case ast.Call(ast.Name("abs"), [argument]) if _degree(node, names):
+                    yield Expression.of(argument)
+
+
+def quoted(name: str) -> str:
+    """A variable's name as a formula spells it."""
+    return name if re.fullmatch(BARE_NAME, name) else f"`{name}`"
+
+
+def parse_call(tokens: Sequence[str], location: str, limits: Limits) -> Expression:
+    """Parse `function(…)`. Python's parser sees only placeholders, numbers and operators, and nothing is run."""
+    names: dict[str, str] = {}
+    source = []
+    for token, following in zip(tokens, [*tokens[1:], ""], strict=True):
+        if not (token.startswith("`") or re.fullmatch(BARE_NAME, token)):
+            source.append("**" if token == "^" else token)
+        elif following != "(":
+            source.append(f"v{len(names)}")
+            names[source[-1]] = quoted(token.strip("`"))
+        elif token in _FUNCTIONS:
+            source.append(token)
+        else:
+            message = f"Unknown function {token!r}. Formulas may call {', '.join(_FUNCTIONS)}."
+            raise QregimeError.at("invalid_spec", location, message)
+
+    unreadable = QregimeError.at(
+        "invalid_spec",
+        location,
+        f"Cannot read {''.join(tokens)!r}. A function takes one argument, made of numbers, names, + - * / ^ and "
+        "single comparisons.",
+    )
+    try:
+        tree = ast.parse(" ".join(source), mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        raise unreadable from None
+    level = [tree]
+    depth = 0
+    while level:
+        depth += 1
+        limits.check("max_formula_depth", depth, location, "levels of nesting")
+        for node in level:
+            if not _allowed(node):
+                raise unreadable
+            if isinstance(node, ast.Name):
+                node.id = names[node.id]
+        level = [operand for node in level for operand in _operands(node)]
+    return Expression.of(tree)
+
+
+def _allowed(node: ast.expr) -> bool:
+    match node:
+        case ast.Name() | ast.UnaryOp(ast.USub() | ast.UAdd()) | ast.Call(ast.Name(), [_], []):
+            return True
+        case ast.Constant(int() | float() as value):
+            return value < 1e300
+        case ast.BinOp(_, operator):
+            return type(operator) in _ARITHMETIC
+        case ast.Compare(_, [comparison]):
+            return type(comparison) in _COMPARISONS
+    return False
+
+
+def _unquoted(node: ast.Name) -> str:
+    return node.id.strip("`")
+
+
+def _operands(node: ast.expr) -> list[ast.expr]:
+    if isinstance(node, ast.Call):
+        return node.args
+    return [child for child in ast.iter_child_nodes(node) if isinstance(child, ast.expr)]
+
+
+def _nodes(node: ast.expr) -> Iterator[ast.expr]:
+    yield node
+    for operand in _operands(node):
+        yield from _nodes(operand)
+
+
+def _evaluate(node: ast.expr, values: Values) -> Value:
+    match node:
+        case ast.Name():
+            return values[_unquoted(node)]
+        case ast.Constant(int() | float() as value):
+            return float(value)
+        case ast.UnaryOp(sign, operand):
+            return _evaluate(operand, values) * (-1.0 if isinstance(sign, ast.USub) else 1.0)
+        case ast.BinOp(left, operator, right):
+            return _ARITHMETIC[type(operator)](_evaluate(left, values), _evaluate(right, values))
+        case ast.Compare(left, [comparison], [right]):
+            first, second = _evaluate(left, values), _evaluate(right, values)
+            # The second summand keeps an undefined operand undefined, where NumPy alone would say "false".
+            return _COMPARISONS[type(comparison)](first, second) + 0.0 * (first - second)
+        case ast.Call(ast.Name(function), [argument]):
+            return _FUNCTIONS[function](_evaluate(argument, values))
+    raise AssertionError(f"{type(node).__name__} passed the allow-list")
+
+
+def _degree(node: ast.expr, names: Collection[str]) -> float:
+    if isinstance(node, ast.Name):
+        return float(_unquoted(node) in names)
+    degrees = [_degree(operand, names) for operand in _operands(node)]
+    if not any(degrees):
+        return 0.0
+    match node:
+        case ast.UnaryOp() | ast.BinOp(_, ast.Add() | ast.Sub()) | ast.Call(ast.Name("I")):
+            return max(degrees)
+        case ast.BinOp(_, ast.Mult()):
+            return sum(degrees)
+        case ast.BinOp(_, ast.Div()) if not degrees[1]:
+            return degrees[0]
+        case ast.BinOp(_, ast.Pow(), ast.Constant(int() | float() as power)) if power >= 1 and power == int(power):
+            return degrees[0] * power
+    return math.inf

@@ -1,0 +1,141 @@
+"""The term algebra of R's formulas: `+`, `-`, `:`, `*` and brackets.
+
+Formula libraries expand a formula whole, and `a*b*c*…` doubles with each factor. Expanding here lets the limit on
+terms be checked before every product. The tests hold the result equal to formulaic's.
+"""
+
+import re
+from collections.abc import Iterable
+from itertools import accumulate
+from typing import TypeAlias
+
+from qregime.regime.errors import QregimeError
+from qregime.regime.formulas.expression import BARE_NAME, Expression, parse_call
+from qregime.regime.limits import Limits
+
+Term: TypeAlias = tuple[Expression, ...]
+"""A product of factors. The empty product is the intercept."""
+
+_TOKEN = re.compile(
+    rf"`[^`]+`|{BARE_NAME}|(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?|\*\*|[<>=!]=|[-+*/^:()<>]|(?P<stray>\S)"
+)
+_NESTING = {"(": 1, ")": -1}
+
+
+def parse_formula(text: str, location: str, limits: Limits) -> tuple[Term, ...]:
+    """The intercept, then main effects, then interactions, each in the order written."""
+    limits.check("max_formula_length", len(text), location, "characters")
+    return with_intercept(_Parser(text.strip().removeprefix("~"), location, limits).formula())
+
+
+def with_intercept(terms: Iterable[Term]) -> tuple[Term, ...]:
+    return tuple(sorted(_distinct([(), *terms]), key=len))
+
+
+def formula_text(terms: Iterable[Term]) -> str:
+    return " + ".join(":".join(factor.label for factor in term) for term in terms if term) or "1"
+
+
+def _distinct(terms: Iterable[Term]) -> list[Term]:
+    first: dict[frozenset[Expression], Term] = {}
+    for term in terms:
+        first.setdefault(frozenset(term), tuple(dict.fromkeys(term)))
+    return list(first.values())
+
+
+class _Parser:
+    """Recursive descent, with one method for each level of precedence."""
+
+    def __init__(self, text: str, location: str, limits: Limits) -> None:
+        self._location = location
+        self._limits = limits
+        matches = list(_TOKEN.finditer(text))
+        if stray := next((match for match in matches if match["stray"]), None):
+            raise self._error(f"Unexpected {stray[0]!r} at character {stray.start() + 1}.")
+        self._tokens = [match[0] for match in matches]
+        self._depths = [0, *accumulate(_NESTING.get(token, 0) for token in self._tokens)]
+        limits.check("max_formula_depth", max(self._depths), location, "levels of nesting")
+        if self._depths[-1] or min(self._depths) < 0:
+            raise self._error("The brackets do not match.")
+        self._position = 0
+
+    def formula(self) -> list[Term]:
+        terms = self._sum()
+        if self._next:
+            raise self._unexpected()
+        return terms
+
+    def _sum(self) -> list[Term]:
+        terms = self._crossing()
+        while sign := self._take("+", "-"):
+            operand = self._crossing()
+            if sign == "+":
+                terms = self._union(terms, operand)
+            elif () in operand:
+                raise self._error("The intercept cannot be removed.")
+            else:
+                removed = set(map(frozenset, operand))
+                terms = [term for term in terms if frozenset(term) not in removed]
+        return terms
+
+    def _crossing(self) -> list[Term]:
+        terms = self._interaction()
+        while self._take("*"):
+            operand = self._interaction()
+            terms = self._union(terms, operand, self._product(terms, operand))
+        return terms
+
+    def _interaction(self) -> list[Term]:
+        terms = self._atom()
+        while self._take(":"):
+            terms = self._product(terms, self._atom())
+        return terms
+
+    def _atom(self) -> list[Term]:
+        if self._take("1"):
+            return [()]
+        if self._take("("):
+            terms = self._sum()
+            if not self._take(")"):
+                raise self._unexpected()
+            return terms
+        start, token = self._position, self._next
+        if not (token.startswith("`") or re.fullmatch(BARE_NAME, token)):
+            raise self._unexpected()
+        self._position += 1
+        if self._next != "(":
+            return [(Expression.variable(token.strip("`")),)]
+        self._position = self._depths.index(self._depths[start], start + 2)
+        return [(parse_call(self._tokens[start : self._position], self._location, self._limits),)]
+
+    def _union(self, *parts: list[Term]) -> list[Term]:
+        terms = _distinct(term for part in parts for term in part)
+        self._limits.check("max_terms", len(terms), self._location, "terms after expansion")
+        return terms
+
+    def _product(self, left: list[Term], right: list[Term]) -> list[Term]:
+        self._limits.check("max_terms", len(left) * len(right), self._location, "terms after expansion")
+        return _distinct(first + second for first in left for second in right)
+
+    @property
+    def _next(self) -> str:
+        return self._tokens[self._position] if self._position < len(self._tokens) else ""
+
+    def _take(self, *tokens: str) -> str:
+        if (token := self._next) not in tokens:
+            return ""
+        self._position += 1
+        return token
+
+    def _unexpected(self) -> QregimeError:
+        if not self._next:
+            return self._error("The formula ends where a term should follow. Write 1 for an intercept alone.")
+        if self._next == "0":
+            return self._error("The intercept cannot be removed.")
+        return self._error(
+            f"Unexpected {self._next!r}. Join terms with + - : or *, put arithmetic inside I(…), as in I(x ^ 2), "
+            "and put a name with spaces in backticks."
+        )
+
+    def _error(self, message: str) -> QregimeError:
+        return QregimeError.at("invalid_spec", self._location, message)

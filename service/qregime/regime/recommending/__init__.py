@@ -1,0 +1,1 @@
+"""From a fitted regime and a new patient to a recommendation."""

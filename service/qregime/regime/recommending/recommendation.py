@@ -1,0 +1,96 @@
+"""The answer for one patient. Fields that do not apply are left out of its JSON."""
+
+from pydantic import Field
+
+from qregime.regime.document import Document, Notice
+
+
+def _absent(value: object) -> bool:
+    return value is None
+
+
+class Interval(Document):
+    """A confidence interval at the level of the model's bootstrap."""
+
+    lower: float
+    """The lower limit."""
+    upper: float
+    """The upper limit."""
+
+
+class Option(Document):
+    """One of a stage's treatments, for this patient."""
+
+    treatment: str
+    """Its label."""
+    value: float
+    """The expected outcome with this treatment now and the best ones later."""
+    blip: float
+    """That value less the reference treatment's."""
+    interval: Interval | None = Field(default=None, exclude_if=_absent)
+    """For the blip at the calibrated values. Absent for the reference, and for a model without a bootstrap."""
+    probability_best: float
+    """The chance that this is truly the best treatment, counting what is unknown about both the patient's true values
+    and the coefficients. Without a bootstrap the coefficients are taken as exact, so it is too sure."""
+
+
+class Calibrated(Document):
+    """What a patient's readings say about a measurement's true value."""
+
+    estimate: float
+    """The best linear prediction of the true value; for the calibrations `mean` and `first`, that reading."""
+    sd: float | None = Field(default=None, exclude_if=_absent)
+    """The standard deviation of the true value around it. Absent for `mean` and `first`."""
+    replicates: int
+    """The number of readings used."""
+
+
+class Remeasure(Document):
+    """What one more reading would be worth. The coefficients are taken as they are, with or without a bootstrap."""
+
+    probability_of_change: float
+    """The chance that it changes the recommended treatment."""
+    expected_gain: float
+    """By how much it improves the outcome on average. Never negative, whatever the goal."""
+
+
+class StageRecommendation(Document):
+    """The answer at one stage, from what was known at that stage alone."""
+
+    stage: int
+    """Counted from 1."""
+    treatment: str
+    """The treatment with the best value. A tie goes to the reference."""
+    value: float
+    """Its value."""
+    options: list[Option]
+    """Every treatment, the reference first."""
+    calibrated: dict[str, Calibrated]
+    """This stage's measurements and, with `calibration: history`, the earlier ones as they now look."""
+    remeasure: dict[str, Remeasure]
+    """For each of this stage's calibrated measurements. With `raters` the reading is by the most precise rater not yet
+    heard, and the entry is absent once all have been."""
+    assumed_treatments: dict[str, str]
+    """Earlier treatments that were not given in the request, and are taken to be the recommended ones."""
+
+
+class PendingStage(Document):
+    """A stage that cannot be answered yet."""
+
+    stage: int
+    """Counted from 1."""
+    needs: list[str]
+    """Its absent inputs or, if it has them all, those that an earlier stage is waiting for."""
+
+
+class Recommendation(Document):
+    """The best treatment and its value at each stage whose inputs are complete."""
+
+    model_id: str | None = Field(default=None, exclude_if=_absent)
+    """The model version that answered. The service always gives it."""
+    stages: list[StageRecommendation]
+    """The stages that could be answered, in order."""
+    pending: list[PendingStage]
+    """The rest."""
+    warnings: list[Notice]
+    """`extrapolation` for a patient outside the fitted range; `uncalibrated` for a model that ignores reading error."""

@@ -1,0 +1,95 @@
+"""One stage's decision rule, ready to apply to a calibrated history."""
+
+import math
+from collections.abc import Iterator
+from functools import lru_cache
+from operator import mul
+
+import numpy as np
+
+from qregime.regime.arrays import Values
+from qregime.regime.design import StageDesign
+from qregime.regime.document import Notice
+from qregime.regime.estimation.inference import z_score
+from qregime.regime.formulas.columns import variables_of
+from qregime.regime.formulas.expectation import evaluate
+from qregime.regime.recommending.posterior import Posterior
+from qregime.regime.recommending.recommendation import Interval, Option, Remeasure
+from qregime.regime.recommending.uncertainty import Spread, Uncertainty
+from qregime.regime.results import FittedStage
+from qregime.regime.spec import Spec
+
+_LARGEST = 1e100
+
+
+class Rule:
+    def __init__(self, spec: Spec, design: StageDesign, stage: FittedStage) -> None:
+        self._design = design
+        self._variables = stage.variables
+        self._sign = spec.outcome.sign
+        self._expected = spec.nonlinear == "expected"
+        self._z = z_score(spec.bootstrap.confidence)
+        self._beta = [each.estimate for each in stage.treatment_free]
+        psi = np.array([each.estimate for each in stage.blip]).reshape(-1, len(design.blip))
+        self._psi: list[list[float]] = psi.tolist()
+        covariance = np.array(stage.blip_covariance or np.zeros((psi.size, psi.size)))
+        blocks = covariance.reshape(*psi.shape, *psi.shape)
+        self._variances = [blocks[arm, :, arm].tolist() for arm in range(len(psi))] if stage.blip_covariance else None
+        self._uncertainty = Uncertainty(design.blip, self._sign * psi, covariance, expected=self._expected)
+        self._spread = lru_cache(maxsize=512)(self._derive_spread)
+
+    def apply(
+        self, values: Values, posteriors: tuple[Posterior, ...]
+    ) -> tuple[int, list[Option], dict[str, Remeasure]]:
+        """The best treatment's code, the options, and the worth of more readings.
+
+        Raises ArithmeticError where the model is undefined or overflows.
+        """
+        spread = self._spread(posteriors)
+        covariance = spread.lookup() if self._expected else None
+        terms = [float(term) for term in evaluate(self._design.blip, values, covariance)]
+        baseline = float(sum(map(mul, self._beta, evaluate(self._design.treatment_free, values, covariance))))
+        blips = [0.0, *[sum(map(mul, psi, terms)) for psi in self._psi]]
+        if not abs(baseline) + sum(map(abs, terms)) + sum(map(abs, blips)) < _LARGEST:
+            raise ArithmeticError
+        best = blips.index(max(blips) if self._sign > 0 else min(blips))
+        probabilities, remeasure = self._uncertainty.assess(values, terms, spread, best)
+        options = [
+            Option(
+                treatment=treatment,
+                value=baseline + blips[code],
+                blip=blips[code],
+                interval=self._interval(code, blips[code], terms),
+                probability_best=probabilities[code],
+            )
+            for code, treatment in enumerate(self._design.treatments)
+        ]
+        return best, options, remeasure
+
+    def extrapolations(self, values: Values) -> Iterator[Notice]:
+        for each in self._variables:
+            if not each.minimum <= values[each.name] <= each.maximum:
+                yield Notice(
+                    code="extrapolation",
+                    message=f"{each.name!r} is outside the range that stage {self._design.number} was fitted on "
+                    f"({each.minimum:g} to {each.maximum:g}), so the model may not hold for this patient.",
+                )
+
+    def culprits(self, values: Values) -> list[str]:
+        """The variables to blame when `apply` fails: those of undefined terms, else those out of range, else all."""
+        columns = (*self._design.treatment_free, *self._design.blip)
+        undefined = variables_of(column for column in columns if not abs(column(values)) < _LARGEST)
+        outside = [each.name for each in self._variables if not each.minimum <= values[each.name] <= each.maximum]
+        names = [each.name for each in self._variables]
+        return [name for name in names if name in undefined] or outside or names
+
+    def _interval(self, code: int, blip: float, terms: list[float]) -> Interval | None:
+        if code == 0 or self._variances is None:
+            return None
+        variance = sum(map(mul, terms, [sum(map(mul, row, terms)) for row in self._variances[code - 1]]))
+        margin = self._z * math.sqrt(max(variance, 0.0))
+        return Interval(lower=blip - margin, upper=blip + margin)
+
+    def _derive_spread(self, posteriors: tuple[Posterior, ...]) -> Spread:
+        next_errors = posteriors[-1].next_errors if self._design.measured else {}
+        return Spread.of(posteriors, variables_of(self._design.blip), next_errors)

@@ -1,0 +1,96 @@
+"""A fitted regime: a read-only document that can also recommend."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Annotated, Any, TypeAlias
+
+from pydantic import AfterValidator, Field, NonNegativeInt, PositiveInt
+
+from qregime.regime.consistency import checked_designs
+from qregime.regime.design import StageDesign
+from qregime.regime.document import Document, Notice
+from qregime.regime.errors import QregimeError, parse
+from qregime.regime.limits import UNLIMITED, Limits
+from qregime.regime.recommending.patient import Patient
+from qregime.regime.recommending.recommendation import Recommendation
+from qregime.regime.recommending.recommender import Recommender
+from qregime.regime.results import BootstrapSummary, Comparison, Estimate, FittedStage, Provenance
+from qregime.regime.spec import Spec
+from qregime.regime.summary import Summary, summarise
+
+FORMAT = 1
+
+
+def _not_an_id(name: str) -> str:
+    if len(name) == 36 and name.count("-") == 4 and set(name.lower()) <= set("0123456789abcdef-"):
+        raise ValueError("A name cannot look like a model's id")
+    return name
+
+
+ModelName: TypeAlias = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$"), AfterValidator(_not_an_id)]
+
+
+class Regime(Document):
+    """A fitted treatment regime, complete enough to recommend from. It holds no patient rows."""
+
+    format: int = Field(default=FORMAT, ge=1, le=FORMAT)
+    """The version of this document's layout."""
+    name: ModelName | None = None
+    """The name it has in a service."""
+    spec: Spec
+    """The spec, with its defaults written out."""
+    patients: PositiveInt
+    """How many patients were fitted."""
+    dropped_patients: NonNegativeInt
+    """How many more were left out under `missing: drop`."""
+    value: Estimate
+    """The mean over the fitted patients of the first stage's best Q. In-sample, so optimistic."""
+    comparisons: tuple[Comparison, ...]
+    """Against the care observed, then against "same treatments for everyone": all such regimes, or the 16 commonest."""
+    stages: tuple[FittedStage, ...]
+    """In order."""
+    bootstrap: BootstrapSummary
+    """What the bootstrap did."""
+    warnings: tuple[Notice, ...]
+    """Read these before trusting the numbers."""
+    provenance: Provenance
+    """What it was made from."""
+
+    def recommend(self, patient: Patient | Mapping[str, Any]) -> Recommendation:
+        """The best treatment and its value at each stage whose inputs the patient has."""
+        return self._recommender.recommend(parse(Patient, patient, "invalid_patient", "patient"))
+
+    def summary(self) -> Summary:
+        """Warnings, blip coefficients and values as a table, for a terminal or a notebook."""
+        return summarise(self.spec, self.stages, self.value, self.comparisons, self.warnings)
+
+    def to_json(self) -> str:
+        return self.model_dump_json(indent=2)
+
+    @classmethod
+    def from_json(cls, text: str | bytes, *, limits: Limits | None = None) -> "Regime":
+        """Open what `to_json`, or a service's export, wrote. The text need not be trusted."""
+        try:
+            regime = parse(Regime, text, "invalid_model")
+        except QregimeError as error:
+            if any(each.location == "format" for each in error.errors):
+                message = f"This release reads format {FORMAT}. If the model is from a later one, upgrade qregime."
+                raise QregimeError.at("invalid_model", "format", message) from None
+            raise
+        checked_designs(regime.spec, regime.stages, limits or Limits())
+        return regime
+
+    @cached_property
+    def _recommender(self) -> Recommender:
+        return recommender_of(self, Limits())
+
+    def __repr__(self) -> str:
+        return f"<Regime: {len(self.stages)} stages, {self.patients:,} patients; see .summary()>"
+
+
+def designs_of(regime: Regime) -> tuple[StageDesign, ...]:
+    return checked_designs(regime.spec, regime.stages, UNLIMITED)
+
+
+def recommender_of(regime: Regime, limits: Limits, model_id: str | None = None) -> Recommender:
+    return Recommender(regime.spec, regime.stages, designs_of(regime), limits, model_id)

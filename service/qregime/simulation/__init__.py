@@ -1,0 +1,1 @@
+"""Liu and He's simulation studies, rerun on this estimator."""

@@ -1,0 +1,80 @@
+"""CSV, TSV and their relatives."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from itertools import chain, islice
+
+from qregime.tables.formats.grid import HEAD_ROWS, find_header, read_grid
+from qregime.tables.options import Order
+from qregime.tables.table import Table, unreadable
+
+_DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "pipe": "|"}
+_LONGEST_LINE = 2**20
+
+
+@dataclass(frozen=True)
+class _Layout:
+    """The top of a file, split by one delimiter."""
+
+    delimiter: str
+    head: list[list[str]]
+    header_at: int
+    known: int
+    lines_to_body: int
+
+    @classmethod
+    def of(cls, lines: list[str], delimiter: str, order: Order) -> "_Layout":
+        reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+        head, ends = [], []
+        with suppress(csv.Error):  # the strict reading that follows reports it
+            for row in reader:
+                head.append(row[: order.limits.max_columns + 1])
+                ends.append(reader.line_num)
+        header_at, known = find_header(head, order)
+        return cls(delimiter, head, header_at, known, ends[header_at] if ends else 0)
+
+
+def read_delimited(content: bytes, encoding: str, order: Order) -> Table:
+    lines = _lines(content, encoding, order)
+    top = list(islice(lines, HEAD_ROWS))
+    declared = re.fullmatch(r'"?sep=([^"\r\n ])"?[\s,;]*', top[0], re.IGNORECASE) if top else None
+    if declared:
+        top[0] = "\n"
+    if order.options.delimiter:
+        delimiters = [_DELIMITERS[order.options.delimiter]]
+    else:
+        delimiters = [declared[1]] if declared else list(_DELIMITERS.values())
+    layouts = (_Layout.of(top, delimiter, order) for delimiter in delimiters)
+    layout = max(layouts, key=lambda each: (each.known, len(each.head[each.header_at]) if each.head else 0))
+
+    body = _rows(chain(top[layout.lines_to_body :], lines), layout)
+    return replace(read_grid(layout.head, layout.header_at, body, order), may_use_commas=layout.delimiter == ";")
+
+
+def _lines(content: bytes, encoding: str, order: Order) -> Iterator[str]:
+    stream = io.TextIOWrapper(io.BytesIO(content), encoding=encoding, newline="")
+    while line := stream.readline(_LONGEST_LINE):
+        if len(line) == _LONGEST_LINE:
+            order.check_size(columns=max(map(line.count, _DELIMITERS.values())))
+            raise unreadable(f"A line is longer than {_LONGEST_LINE:,} characters. Leave out columns of long text.")
+        # Old Windows programs end a file with Ctrl-Z.
+        yield line.strip("\ufeff\x1a")
+
+
+def _rows(lines: Iterator[str], layout: _Layout) -> Iterator[list[str]]:
+    # Strict, because otherwise one unclosed quote swallows the rows after it.
+    reader = csv.reader(lines, delimiter=layout.delimiter, skipinitialspace=True, strict=True)
+    number = layout.header_at + 2
+    try:
+        for row in reader:
+            yield row
+            number += 1
+    except csv.Error:
+        raise unreadable(
+            f"A quoted cell in row {number} does not end where it should. The file may be cut short, or a quote "
+            "inside a cell may need doubling."
+        ) from None

@@ -1,0 +1,99 @@
+"""Formats whose columns have types: pandas frames, Parquet, Stata and SAS. Rows are counted from 1."""
+
+import io
+from collections.abc import Iterable, Mapping
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from qregime.regime.errors import QregimeError
+from qregime.tables.headers import absent_columns, find_columns, header_text
+from qregime.tables.options import Order
+from qregime.tables.table import Cells, Table, unreadable
+
+_CHUNK = 20_000
+_XPORT_ZERO = 1e-78  # pandas reads a SAS transport file's 0 as 5.4e-79
+
+
+def read_frame(frame: pd.DataFrame, order: Order) -> Table:
+    order.check_size(rows=len(frame))
+    headers = [header_text(name) for name in frame.columns]
+    positions = find_columns(headers, order)
+    columns = {name: _cells(frame[frame.columns[position]]) for name, position in positions.items()}
+    table = Table(columns, np.arange(1, len(frame) + 1), absent_columns(positions, headers, order))
+    numeric = [cells.numbers for cells in columns.values() if cells.text is None]
+    if all(np.isnan(numbers).any() for numbers in numeric) and (empty := frame.isna().all(axis=1).to_numpy()).any():
+        kept = {name: _cells(frame[frame.columns[position]][~empty]) for name, position in positions.items()}
+        return Table(kept, table.rows[~empty], table.faults)
+    return table
+
+
+def read_parquet(content: bytes, order: Order) -> Table:
+    from pyarrow.parquet import ParquetFile
+
+    file = ParquetFile(pa.BufferReader(content))
+    metadata, headers = file.metadata, file.schema_arrow.names
+    order.check_size(rows=metadata.num_rows, columns=metadata.num_columns)
+    order.check_unpacked(sum(metadata.row_group(at).total_byte_size for at in range(metadata.num_row_groups)))
+    used = [headers[position] for position in find_columns(headers, order).values()]
+    batches = file.iter_batches(_CHUNK, columns=used, use_threads=False)
+    return _read_chunks(headers, (batch.to_pandas(ignore_metadata=True) for batch in batches), order)
+
+
+def read_stata(content: bytes, order: Order) -> Table:
+    """Value labels name the levels of factors and treatments. Numbers stay numbers, even where some have a label."""
+
+    def chunks(columns: list[str], *, labelled: bool) -> Iterable[pd.DataFrame]:
+        options: dict[str, Any] = {"convert_dates": False, "convert_categoricals": labelled, "columns": columns}
+        with pd.read_stata(io.BytesIO(content), chunksize=order.limits.max_rows + 1, **options) as reader:
+            yield from reader
+
+    with pd.read_stata(io.BytesIO(content), iterator=True) as reader:
+        headers = list(reader.variable_labels())
+    found = {name: headers[position] for name, position in find_columns(headers, order).items()}
+    labels = [header for name, header in found.items() if name in order.spec.label_columns]
+    numbers = [header for header in found.values() if header not in labels]
+    sides = [chunks(columns, labelled=columns is labels) for columns in (labels, numbers) if columns]
+    return _read_chunks(headers, (pd.concat(parts, axis=1) for parts in zip(*sides, strict=True)), order)
+
+
+def read_sas(content: bytes, kind: Literal["xport", "sas7bdat"], order: Order) -> Table:
+    encoding = order.options.encoding or ("infer" if kind == "sas7bdat" else "utf-8")
+    reader: Any
+    with pd.read_sas(io.BytesIO(content), format=kind, encoding=encoding, chunksize=_CHUNK) as reader:
+        headers = [str(name) for name in (reader.columns if kind == "xport" else reader.column_names)]
+        table = _read_chunks(headers, reader, order)
+    for cells in table.columns.values():
+        cells.numbers[np.abs(cells.numbers) < _XPORT_ZERO] = 0.0
+    return table
+
+
+def _read_chunks(headers: list[str], chunks: Iterable[pd.DataFrame], order: Order) -> Table:
+    positions: Mapping[str, int] = find_columns(headers, order)
+    faults = absent_columns(positions, headers, order)
+    if not positions:
+        raise QregimeError("invalid_data", faults)
+    parts: dict[str, list[Cells]] = {name: [] for name in positions}
+    rows = size = 0
+    for chunk in chunks:
+        rows += len(chunk)
+        order.check_size(rows=rows)
+        for name, position in positions.items():
+            parts[name].append(cells := _cells(chunk[headers[position]]))
+            size += 0 if cells.text is None else cells.text.nbytes
+        order.check_unpacked(size)
+    if not rows:
+        raise unreadable("The table is empty.")
+    return Table({name: Cells.joined(each) for name, each in parts.items()}, np.arange(1, rows + 1), faults)
+
+
+def _cells(column: "pd.Series[Any]") -> Cells:
+    if column.dtype.kind in "iuf":
+        return Cells(column.to_numpy(dtype=np.float64, na_value=np.nan))
+    if isinstance(column.dtype, pd.StringDtype):
+        return Cells(
+            np.full(len(column), np.nan), pa.chunked_array([pa.array(column)]).combine_chunks().cast(pa.large_string())
+        )
+    return Cells.of(column.tolist())

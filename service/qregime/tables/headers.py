@@ -1,0 +1,49 @@
+"""Matching a table's headers to the spec's column names."""
+
+from collections.abc import Collection, Iterable, Sequence
+
+from qregime.regime.errors import Fault, fault, listed, refuse_any, suggestion
+from qregime.regime.labels import fold, label
+from qregime.tables.options import Order
+
+
+def header_text(cell: object) -> str:
+    """A workbook gives the header 2020 as the number 2020.0."""
+    return cell if isinstance(cell, str) else "" if cell is None else label(cell)
+
+
+def count_known(cells: Iterable[object], order: Order) -> int:
+    """How many of the spec's columns a row names."""
+    return len(set(map(fold, order.spec.columns)).intersection(fold(header_text(cell)) for cell in cells))
+
+
+def find_columns(headers: Sequence[str], order: Order) -> dict[str, int]:
+    """The position of each of the spec's columns that is there. Headers that the spec does not name may repeat."""
+    order.check_size(columns=len(headers))
+    key = str if order.options.exact_headers else fold
+    positions: dict[str, list[int]] = {}
+    for position, header in enumerate(headers):
+        positions.setdefault(key(header), []).append(position)
+    found = {name: positions[key(name)] for name in order.spec.columns if key(name) in positions}
+    refuse_any(
+        "ambiguous_data",
+        [_ambiguity(name, [headers[at] for at in places]) for name, places in found.items() if len(places) > 1],
+    )
+    return {name: places[0] for name, places in found.items()}
+
+
+def absent_columns(found: Collection[str], headers: Iterable[str], order: Order) -> tuple[Fault, ...]:
+    taken = set(map(fold, found))
+    spare = [header for header in headers if fold(header) not in taken]
+    return tuple(
+        fault(
+            f"data.{name}", f"There is no column {name!r}.{suggestion(name, spare) or ' Add it, or correct the spec.'}"
+        )
+        for name in order.spec.columns
+        if name not in found
+    )
+
+
+def _ambiguity(name: str, spellings: list[str]) -> Fault:
+    remedy = "Rename one" + (f", or set `exact_headers` to take {name!r}." if spellings.count(name) == 1 else ".")
+    return fault(f"data.{name}", f"The headers {listed(spellings[:5])} could each be this column. {remedy}")
