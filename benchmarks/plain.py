@@ -1,25 +1,37 @@
 """What a competent analyst would write in NumPy for the paper's two-stage design: resample, refit, repeat.
 
-Each patient's count, mean and sum of squares of readings are worked out once, outside the loop. The loop gives the
-blip coefficients alone, so it does less than `qregime.fit`, which also gives values, comparisons and diagnostics.
+It gives the blip coefficients alone, so it does less than `qregime.fit`, which also gives values, comparisons and
+diagnostics.
 """
 
 import numpy as np
 
 
-def bootstrap(frame, samples=200, *, cubic=False, dwols=False):
-    """The blips' standard errors."""
-    columns = [frame[name].to_numpy(float) for name in ("y", "z1", "a1", "z2", "a2")]
-    for stage in (1, 2):
-        readings = frame[[f"w{stage}{occasion}" for occasion in (1, 2, 3)]].to_numpy()
-        mean = np.nanmean(readings, axis=1)
-        columns += [np.isfinite(readings).sum(axis=1) * 1.0, mean, np.nansum((readings - mean[:, None]) ** 2, axis=1)]
+def bootstrap(frame, samples=200, *, hoisted=False, cubic=False, dwols=False):
+    """The blips' standard errors.
+
+    The plain loop resamples the table's rows and refits from them. If `hoisted`, each patient's count, mean and sum of
+    squares of readings are worked out once, outside the loop, which is the first step of tuning it.
+    """
+    exact = [frame[name].to_numpy(float) for name in ("y", "z1", "a1", "z2", "a2")]
+    readings = [frame[[f"w{stage}{occasion}" for occasion in (1, 2, 3)]].to_numpy().T.copy() for stage in (1, 2)]
+    summaries = [column for each in readings for column in _summarise(each)]
     generator = np.random.default_rng(0)
     draws = []
     for _ in range(samples):
         drawn = generator.integers(len(frame), size=len(frame))
-        draws.append(_refit(*(column[drawn] for column in columns), cubic, dwols))
+        if hoisted:
+            measured = [column[drawn] for column in summaries]
+        else:
+            measured = [column for each in readings for column in _summarise(each.take(drawn, axis=1))]
+        draws.append(_refit(*(column[drawn] for column in exact), *measured, cubic, dwols))
     return np.std(draws, axis=0, ddof=1)
+
+
+def _summarise(readings):
+    count = np.isfinite(readings).sum(axis=0) * 1.0
+    mean = np.nansum(readings, axis=0) / count
+    return count, mean, np.nansum((readings - mean) ** 2, axis=0)
 
 
 def _refit(y, z1, a1, z2, a2, k1, w1, within1, k2, w2, within2, cubic, dwols):

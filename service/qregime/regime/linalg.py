@@ -68,9 +68,16 @@ def pivots(matrices: Floats) -> Floats:
     return np.array([np.square(np.diagonal(_cholesky(matrix))) for matrix in matrices])
 
 
+def is_regular(grams: Floats) -> Mask:
+    """For Gram matrices of whitened columns, whose pivots are all near 1 unless a resample lost a column."""
+    largest = diagonals(grams).max(axis=1, initial=0.0)
+    regular: Mask = pivots(grams).min(axis=1, initial=np.inf) > _SINGULAR * largest
+    return regular
+
+
 def solve(grams: Floats, crosses: Floats) -> tuple[Floats, Mask]:
-    """Solve normal equations of whitened columns, and say which were regular. The other solutions mean nothing."""
-    regular = (pivots(grams) > _SINGULAR * diagonals(grams).max(axis=1, keepdims=True, initial=0.0)).all(axis=1)
+    """Solve normal equations, and say which were regular. The other solutions mean nothing."""
+    regular = is_regular(grams)
     return np.linalg.solve(or_identity(grams, regular), crosses), regular
 
 

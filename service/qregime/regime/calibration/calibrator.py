@@ -13,7 +13,7 @@ from qregime.regime.calibration.predictor import Parameters, Predictor
 from qregime.regime.calibration.signals import loadings, occasion_groups, signals_of
 from qregime.regime.design import StageDesign
 from qregime.regime.errors import Fault, fault, refuse_any
-from qregime.regime.linalg import Whitening, correlation, diagonals, or_identity, pivots, solve
+from qregime.regime.linalg import Whitening, correlation, diagonals, or_identity, pivots, is_regular
 from qregime.regime.sums import Sums
 
 SMALLEST_ERROR = 1e-8
@@ -60,8 +60,8 @@ class Calibrator:
         with np.errstate(all="ignore"):
             estimated = self._estimate(self._sums.totals(counts))
         arrays = (estimated.mu_x, estimated.sigma_xx, estimated.sigma_xz, estimated.sigma_zz, estimated.sigma_ee)
-        valid = np.isfinite(np.hstack([array.reshape(len(counts), -1) for array in arrays])).all(axis=1)
-        valid &= solve(or_identity(estimated.sigma_zz, valid), estimated.sigma_xz.mT)[1]
+        valid = np.isfinite(np.hstack([array.reshape(len(counts), -1) for array in arrays]).sum(axis=1))
+        valid &= is_regular(or_identity(estimated.sigma_zz, valid))
         if strict:
             refuse_any("not_estimable", list(self._too_few_readings(estimated)))
         estimated = _neutralised(estimated, valid)

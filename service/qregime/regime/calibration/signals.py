@@ -102,4 +102,4 @@ def mean_reading(readings: Floats) -> Floats:
 
 
 def first_reading(readings: Floats) -> Floats:
-    return readings[np.isnan(readings).argmin(axis=0), np.arange(readings.shape[1])]
+    return np.take_along_axis(readings, np.isnan(readings).argmin(axis=0)[None], axis=0).ravel()

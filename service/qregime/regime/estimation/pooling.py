@@ -67,7 +67,7 @@ class Pool:
 
     def weights(self, counts: Counts) -> "PooledWeights":
         totals = np.array([self._sums.totals(counts, cell).T for cell in self.cells])
-        return PooledWeights(counts, self, totals[..., self._places].swapaxes(0, 1))
+        return PooledWeights(counts, self, totals.take(self._places, axis=-1).swapaxes(0, 1))
 
 
 @dataclass(frozen=True)

@@ -116,7 +116,7 @@ class _Induction:
     def run(self, *, calibrate: bool) -> Fit:
         histories = self._calibrated_histories(calibrate)
         rows, sign = self._weights.rows, self._spec.outcome.sign
-        outcome = self._weights.weigh(np.broadcast_to(rows.values[OUTCOME], (self._resamples, 1, rows.entered[0])))
+        outcome = self._weights.weigh(np.tile(rows.values[OUTCOME], (self._resamples, 1, 1)))
         pseudo_outcomes = outcome
         stages: list[StageFit] = []
         for design in reversed(self._estimator.designs):

@@ -6,6 +6,7 @@ terms be checked before every product. The tests hold the result equal to formul
 
 import re
 from collections.abc import Iterable
+from functools import lru_cache
 from itertools import accumulate
 from typing import TypeAlias
 
@@ -22,6 +23,7 @@ _TOKEN = re.compile(
 _NESTING = {"(": 1, ")": -1}
 
 
+@lru_cache(maxsize=64)  # an analyst refits the same few formulas
 def parse_formula(text: str, location: str, limits: Limits) -> tuple[Term, ...]:
     """The intercept, then main effects, then interactions, each in the order written."""
     limits.check("max_formula_length", len(text), location, "characters")

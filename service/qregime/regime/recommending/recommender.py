@@ -42,7 +42,7 @@ class Recommender:
         pairs = list(zip(designs, stages, strict=True))
         self._rules = [Rule(spec, design, stage) for design, stage in pairs]
         self._calibrations = [
-            stage.calibration and StageCalibration(design, stage.calibration) for design, stage in pairs
+            StageCalibration(design, stage.calibration) if stage.calibration else None for design, stage in pairs
         ]
 
     @np.errstate(all="ignore")

@@ -21,13 +21,14 @@ def read_frame(frame: pd.DataFrame, order: Order) -> Table:
     order.check_size(rows=len(frame))
     headers = [header_text(name) for name in frame.columns]
     positions = find_columns(headers, order)
-    columns = {name: _cells(frame[frame.columns[position]]) for name, position in positions.items()}
-    table = Table(columns, np.arange(1, len(frame) + 1), absent_columns(positions, headers, order))
-    numeric = [cells.numbers for cells in columns.values() if cells.text is None]
-    if all(np.isnan(numbers).any() for numbers in numeric) and (empty := frame.isna().all(axis=1).to_numpy()).any():
-        kept = {name: _cells(frame[frame.columns[position]][~empty]) for name, position in positions.items()}
-        return Table(kept, table.rows[~empty], table.faults)
-    return table
+    labels = frame.columns.tolist()
+    columns = {name: _cells(frame[labels[position]]) for name, position in positions.items()}
+    rows = np.arange(1, len(frame) + 1)
+    could_be_empty = all(np.isnan(cells.numbers).any() for cells in columns.values())
+    if could_be_empty and (empty := frame.isna().all(axis=1).to_numpy()).any():
+        columns = {name: _cells(frame[labels[position]][~empty]) for name, position in positions.items()}
+        rows = rows[~empty]
+    return Table(columns, rows, absent_columns(positions, headers, order))
 
 
 def read_parquet(content: bytes, order: Order) -> Table:
@@ -91,7 +92,7 @@ def _read_chunks(headers: list[str], chunks: Iterable[pd.DataFrame], order: Orde
 
 def _cells(column: "pd.Series[Any]") -> Cells:
     if column.dtype.kind in "iuf":
-        return Cells(column.to_numpy(dtype=np.float64, na_value=np.nan))
+        return Cells(column.to_numpy(dtype=np.float64))
     if isinstance(column.dtype, pd.StringDtype):
         return Cells(
             np.full(len(column), np.nan), pa.chunked_array([pa.array(column)]).combine_chunks().cast(pa.large_string())
