@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from qregime.regime.errors import QregimeError, parse
+from qregime.regime.errors import QregimeError, validate
 from qregime.regime.fitting import fit_regime
 from qregime.regime.limits import Limits
 from qregime.regime.plan import Plan
@@ -29,6 +29,6 @@ def fit(
     """
     if not isinstance(frame, pd.DataFrame):
         raise QregimeError.at("invalid_data", "data", "Must be a pandas DataFrame.")
-    plan = Plan.of(parse(Spec, spec, "invalid_spec", "spec"), limits or Limits())
+    plan = Plan.of(validate(Spec, spec, "invalid_request", "spec"), limits or Limits())
     cohort = read_cohort(frame, Order(plan.spec, ReadOptions(), plan.limits))
     return fit_regime(cohort, plan, progress or (lambda share: None))

@@ -11,6 +11,11 @@ class Document(BaseModel):
     )
 
 
+def absent(value: object) -> bool:
+    """For a field's `exclude_if`, to leave it out of the JSON instead of writing null."""
+    return value is None
+
+
 class Notice(Document):
     """A warning: the answer stands, but should be read with this in mind."""
 

@@ -1,8 +1,9 @@
 """The one error type. Its messages name places and causes, and never hold a patient's values."""
 
 import difflib
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, Literal, TypeAlias, TypeVar
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from http import HTTPStatus
+from typing import Any, Literal, TypeAlias, TypeVar, cast
 
 from pydantic import BaseModel, ValidationError
 
@@ -37,6 +38,21 @@ Code: TypeAlias = Literal[
     "database_version",
     "internal_error",
 ]
+_STATUSES: dict[Code, HTTPStatus] = {
+    "unauthorized": HTTPStatus.UNAUTHORIZED,
+    "forbidden": HTTPStatus.FORBIDDEN,
+    "not_found": HTTPStatus.NOT_FOUND,
+    "method_not_allowed": HTTPStatus.METHOD_NOT_ALLOWED,
+    "model_retired": HTTPStatus.CONFLICT,
+    "job_ended": HTTPStatus.CONFLICT,
+    "binding_conflict": HTTPStatus.CONFLICT,
+    "prefetch_incomplete": HTTPStatus.PRECONDITION_FAILED,
+    "too_large": HTTPStatus.REQUEST_ENTITY_TOO_LARGE,
+    "queue_full": HTTPStatus.TOO_MANY_REQUESTS,
+    "internal_error": HTTPStatus.INTERNAL_SERVER_ERROR,
+    "database_unavailable": HTTPStatus.SERVICE_UNAVAILABLE,
+}
+"""Every other code is a 422."""
 _M = TypeVar("_M", bound=BaseModel)
 _MAX_FAULTS = 50
 _ROWS_SHOWN = 5
@@ -51,6 +67,23 @@ class Fault(Document):
     """The cause, and what to do about it."""
 
 
+class Problem(Document):
+    """An error as RFC 9457 describes it. It never repeats a patient's values."""
+
+    type: str
+    """Always `about:blank`; `code` tells errors apart."""
+    title: str
+    """The name of the HTTP status."""
+    status: int
+    """The HTTP status."""
+    detail: str
+    """The faults, as one text."""
+    code: str
+    """A stable name for the kind of error, such as `invalid_data`. Later releases may add codes."""
+    errors: tuple[Fault, ...]
+    """Each fault, with its place."""
+
+
 class QregimeError(ValueError):
     """Something qregime refuses or cannot do. `code` is stable; `errors` lists the faults."""
 
@@ -63,6 +96,17 @@ class QregimeError(ValueError):
     def at(cls, code: Code, location: str, message: str) -> "QregimeError":
         """An error with a single fault."""
         return cls(code, [fault(location, message)])
+
+    @classmethod
+    def of(cls, problem: Problem) -> "QregimeError":
+        return cls(cast(Code, problem.code), problem.errors)
+
+    @property
+    def problem(self) -> Problem:
+        status = _STATUSES.get(self.code, HTTPStatus.UNPROCESSABLE_ENTITY)
+        return Problem(
+            type="about:blank", title=status.phrase, status=status, detail=str(self), code=self.code, errors=self.errors
+        )
 
     def __str__(self) -> str:
         return "\n".join(f"{each.location}: {each.message}" for each in self.errors)
@@ -79,10 +123,23 @@ def refuse_any(code: Code, faults: Sequence[Fault]) -> None:
         raise QregimeError(code, faults)
 
 
-def parse(model: type[_M], source: object, code: Code, root: str = "") -> _M:
-    """Validate JSON text or Python objects as `model`; `root` is where they stand in the request."""
+def unexpected() -> QregimeError:
+    return QregimeError.at("internal_error", "service", "An unexpected error. The log has its traceback.")
+
+
+def parse(model: type[_M], text: str | bytes, code: Code, root: str = "") -> _M:
+    """Validate JSON as `model`; `root` is where it stands in the request."""
+    return _refusing(model.model_validate_json, text, code, root)
+
+
+def validate(model: type[_M], value: object, code: Code, root: str = "") -> _M:
+    """The same for Python objects."""
+    return _refusing(model.model_validate, value, code, root)
+
+
+def _refusing(validator: Callable[[Any], _M], source: object, code: Code, root: str) -> _M:
     try:
-        return model.model_validate_json(source) if isinstance(source, str | bytes) else model.model_validate(source)
+        return validator(source)
     except ValidationError as error:
         raise QregimeError(code, validation_faults(error.errors(include_input=False), root)) from None
 

@@ -9,7 +9,7 @@ from pydantic import AfterValidator, Field, NonNegativeInt, PositiveInt
 from qregime.regime.consistency import checked_designs
 from qregime.regime.design import StageDesign
 from qregime.regime.document import Document, Notice
-from qregime.regime.errors import QregimeError, parse
+from qregime.regime.errors import QregimeError, parse, validate
 from qregime.regime.limits import UNLIMITED, Limits
 from qregime.regime.recommending.patient import Patient
 from qregime.regime.recommending.recommendation import Recommendation
@@ -58,7 +58,7 @@ class Regime(Document):
 
     def recommend(self, patient: Patient | Mapping[str, Any]) -> Recommendation:
         """The best treatment and its value at each stage whose inputs the patient has."""
-        return self._recommender.recommend(parse(Patient, patient, "invalid_patient", "patient"))
+        return self._recommender.recommend(validate(Patient, patient, "invalid_request", "patient"))
 
     def summary(self) -> Summary:
         """Warnings, blip coefficients and values as a table, for a terminal or a notebook."""

@@ -55,6 +55,15 @@ class Outcome(Document):
         return (self.column,) if self.column else self.per_stage or ()
 
     @property
+    def name(self) -> str:
+        return self.column or f"the {self.combine} of {', '.join(self.columns)}"
+
+    @property
+    def direction(self) -> str:
+        """Which way is better."""
+        return "higher" if self.goal == "maximize" else "lower"
+
+    @property
     def sign(self) -> float:
         """The factor that makes more of the outcome better."""
         return 1.0 if self.goal == "maximize" else -1.0

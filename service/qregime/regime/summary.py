@@ -38,9 +38,8 @@ def summarise(
     warnings: Sequence[Notice],
 ) -> Summary:
     level = f"{spec.bootstrap.confidence * 100:g}% interval"
-    better = "higher" if spec.outcome.sign > 0 else "lower"
     parts = [
-        f"Outcome: {', '.join(spec.outcome.columns)} ({better} is better)\n"
+        f"Outcome: {spec.outcome.name} ({spec.outcome.direction} is better)\n"
         f"Method: {spec.method}; calibration: {spec.calibration}"
     ]
     parts += [fill(f"Warning ({notice.code}): {notice.message}", 100, subsequent_indent="  ") for notice in warnings]
@@ -53,7 +52,7 @@ def summarise(
             )
         lines = [
             f"Stage {stage.stage}, {stage.patients:,} patients: the blip against {stage.treatments[0]}",
-            _table(rows, 2),
+            table(rows, 2),
         ]
         lines += [
             f"  One reading of {each.measurement} has reliability {each.single:.2f}." for each in stage.reliability
@@ -65,11 +64,11 @@ def summarise(
     for comparison in comparisons:
         cells = ((figure(each.estimate), confidence_interval(each)) for each in (comparison.value, comparison.gain))
         rows.append([comparator_name(comparison), *(cell for pair in cells for cell in pair)])
-    parts.append("Mean outcome (in-sample, so optimistic)\n" + _table(rows, 1))
+    parts.append("Mean outcome (in-sample, so optimistic)\n" + table(rows, 1))
     return Summary("\n\n".join(parts))
 
 
-def _table(rows: list[list[str]], text_columns: int) -> str:
+def table(rows: list[list[str]], text_columns: int) -> str:
     """The first row is the header. Columns with nothing in them are left out."""
     columns = [
         [(cell.ljust if at < text_columns else cell.rjust)(max(map(len, column))) for cell in column]

@@ -13,7 +13,7 @@ from qregime.regime.calibration.predictor import Parameters, Predictor
 from qregime.regime.calibration.signals import loadings, occasion_groups, signals_of
 from qregime.regime.design import StageDesign
 from qregime.regime.errors import Fault, fault, refuse_any
-from qregime.regime.linalg import Whitening, correlation, diagonals, or_identity, pivots, is_regular
+from qregime.regime.linalg import Whitening, correlation, diagonals, is_regular, or_identity, pivots
 from qregime.regime.sums import Sums
 
 SMALLEST_ERROR = 1e-8

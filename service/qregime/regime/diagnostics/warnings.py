@@ -38,7 +38,7 @@ def stage_warnings(plan: Plan, design: StageDesign, stage: FittedStage) -> Itera
             yield Notice(
                 code="low_reliability",
                 message=f"{at} one reading of {each.measurement!r} has reliability {each.single:.2f}, and patients' "
-                f"readings together {each.achieved:.2f}. The correction is large and uncertain; more readings would help.",
+                f"readings together {each.achieved:.2f}. The correction is large and uncertain; take more readings.",
             )
     for arm in stage.arms:
         if arm.patients < max(_THIN_ARM, _PATIENTS_PER_TERM * len(design.blip)):
@@ -82,6 +82,6 @@ def bootstrap_warnings(bootstrap: BootstrapSummary, *, has_intervals: bool) -> I
         )
         yield Notice(
             code="failed_resamples",
-            message=f"{bootstrap.failed:,} of {bootstrap.resamples:,} resamples could not be fitted, as happens when one "
+            message=f"{bootstrap.failed:,} of {bootstrap.resamples:,} resamples could not be fitted, as when one "
             f"loses an arm or a level, or leaves a measurement no true variance. {consequence}",
         )

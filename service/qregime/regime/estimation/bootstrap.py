@@ -1,7 +1,6 @@
 """The bootstrap over patients, a block of resamples at a time."""
 
-from collections.abc import Callable, Iterator
-from contextlib import suppress
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeAlias
@@ -9,7 +8,6 @@ from typing import TypeAlias
 import numpy as np
 
 from qregime.regime.arrays import Counts, Floats
-from qregime.regime.errors import QregimeError
 from qregime.regime.estimation.counts import draw_counts
 from qregime.regime.estimation.fixed_regimes import MAX_FIXED_REGIMES
 from qregime.regime.estimation.pooling import Pool

@@ -172,7 +172,9 @@ class _Induction:
             np.multiply(blip_columns, given[arm], out=regressors[:, free + arm * terms :][:, :terms])
         weighted = self._weights.weigh(columns)
 
-        whitening = guide.whitening if guide else self._whitening(design, regressors, design.regressors, design.location)
+        whitening = (
+            guide.whitening if guide else self._whitening(design, regressors, design.regressors, design.location)
+        )
         change = whitening.with_intercept
         instruments = change @ regressors
         propensity = self._propensity(design, values, given, guide) if design.propensity else None

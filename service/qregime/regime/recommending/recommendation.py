@@ -2,11 +2,7 @@
 
 from pydantic import Field
 
-from qregime.regime.document import Document, Notice
-
-
-def _absent(value: object) -> bool:
-    return value is None
+from qregime.regime.document import Document, Notice, absent
 
 
 class Interval(Document):
@@ -27,7 +23,7 @@ class Option(Document):
     """The expected outcome with this treatment now and the best ones later."""
     blip: float
     """That value less the reference treatment's."""
-    interval: Interval | None = Field(default=None, exclude_if=_absent)
+    interval: Interval | None = Field(default=None, exclude_if=absent)
     """For the blip at the calibrated values. Absent for the reference, and for a model without a bootstrap."""
     probability_best: float
     """The chance that this is truly the best treatment, counting what is unknown about both the patient's true values
@@ -39,7 +35,7 @@ class Calibrated(Document):
 
     estimate: float
     """The best linear prediction of the true value; for the calibrations `mean` and `first`, that reading."""
-    sd: float | None = Field(default=None, exclude_if=_absent)
+    sd: float | None = Field(default=None, exclude_if=absent)
     """The standard deviation of the true value around it. Absent for `mean` and `first`."""
     replicates: int
     """The number of readings used."""
@@ -86,7 +82,7 @@ class PendingStage(Document):
 class Recommendation(Document):
     """The best treatment and its value at each stage whose inputs are complete."""
 
-    model_id: str | None = Field(default=None, exclude_if=_absent)
+    model_id: str | None = Field(default=None, exclude_if=absent)
     """The model version that answered. The service always gives it."""
     stages: list[StageRecommendation]
     """The stages that could be answered, in order."""
