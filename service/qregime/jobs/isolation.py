@@ -1,0 +1,132 @@
+"""Runs one of `tasks` in a child process.
+
+Reading and fitting are heavy, and work on untrusted input. In a child they cannot hold the caller's interpreter lock,
+can be stopped at once, may crash or run out of memory without harm, and take the patients with them when they end.
+Children are forked from a server that has already imported everything. Only bytes cross the pipe.
+"""
+
+import multiprocessing
+import os
+import resource
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from itertools import chain
+from multiprocessing import forkserver
+from multiprocessing.connection import Connection
+from typing import Literal, TypeAlias
+
+from qregime.logs import describe, fields, log
+from qregime.regime.errors import Problem, QregimeError, unexpected
+from qregime.settings import Settings
+
+Task: TypeAlias = Literal["prepare", "fit", "report"]
+
+CHUNK = 2**20
+_TICK = 0.2
+_PROGRESS, _OUTPUT, _DONE, _REFUSED, _BUG = b"p", b"o", b"d", b"r", b"b"
+
+_context = multiprocessing.get_context("forkserver")
+# Each child imports the main module again, which is quick only if the server has it.
+_context.set_forkserver_preload([__name__, "qregime.jobs.tasks", "qregime.cli.main"])
+
+
+def warm_up() -> None:
+    forkserver.ensure_running()
+
+
+def run_isolated(
+    task: Task,
+    arguments: str,
+    content: Iterable[bytes],
+    settings: Settings,
+    on_tick: Callable[[float], None] = lambda progress: None,
+) -> list[bytes]:
+    """The task's output, in chunks. `on_tick` gets its progress a few times a second, and stops it by raising."""
+    ours, theirs = _context.Pipe()
+    child = _context.Process(target=_serve, args=(theirs, task, settings.max_memory_bytes), daemon=True)
+    with ours:
+        with theirs:
+            child.start()
+        try:
+            with suppress(ConnectionError):  # it may have said why before it went
+                for frame in chain([arguments.encode()], content, [b""]):
+                    ours.send_bytes(frame)
+            return _collect(ours, settings, on_tick)
+        except (EOFError, OSError):
+            child.join(1)
+            message = f"The process died (exit code {child.exitcode}). It may have run out of memory."
+            raise QregimeError.at("process_died", "data", message) from None
+        finally:
+            child.kill()
+            child.join()
+            child.close()
+
+
+def exit_with_parent() -> None:
+    """In a process that `multiprocessing` started: do not outlive the parent, even one killed outright."""
+    if parent := multiprocessing.parent_process():
+
+        def watch() -> None:
+            parent.join()
+            os.kill(os.getpid(), signal.SIGTERM)
+
+        threading.Thread(target=watch, daemon=True).start()
+
+
+def _collect(child: Connection, settings: Settings, on_tick: Callable[[float], None]) -> list[bytes]:
+    output: list[bytes] = []
+    progress, started = 0.0, time.monotonic()
+    ticked = started
+    while True:
+        if child.poll(_TICK):
+            frame = child.recv_bytes()
+            kind, body = frame[:1], frame[1:]
+            if kind == _DONE:
+                return output
+            if kind == _REFUSED:
+                raise QregimeError.of(Problem.model_validate_json(body))
+            if kind == _BUG:
+                log.error("a task failed unexpectedly", extra=fields(exception=body.decode().splitlines()))
+                raise unexpected()
+            if kind == _OUTPUT:
+                output.append(body)
+            else:
+                progress = float(body)
+        if (now := time.monotonic()) - started > settings.max_job_seconds:
+            message = f"Stopped after {settings.max_job_seconds:g} s (the limit max_job_seconds). Use fewer resamples."
+            raise QregimeError.at("timed_out", "spec", message)
+        if now - ticked >= _TICK:
+            ticked = now
+            on_tick(progress)
+
+
+def _serve(parent: Connection, task: Task, max_memory: int) -> None:
+    from qregime.jobs import tasks
+
+    exit_with_parent()
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
+    os.nice(10)
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # a native parser's last words may quote the file
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+    soft, hard = resource.getrlimit(resource.RLIMIT_DATA)
+    if soft == resource.RLIM_INFINITY or soft > max_memory:
+        resource.setrlimit(resource.RLIMIT_DATA, (max_memory, hard))
+    try:
+        arguments = parent.recv_bytes()
+        content = b"".join(iter(parent.recv_bytes, b""))
+        output = getattr(tasks, task)(arguments, content, lambda share: parent.send_bytes(_PROGRESS + b"%f" % share))
+        for start in range(0, len(output), CHUNK):
+            parent.send_bytes(_OUTPUT + output[start : start + CHUNK])
+        parent.send_bytes(_DONE)
+    except MemoryError:
+        message = "Needs more memory than there is, or than the limit max_memory_bytes allows."
+        parent.send_bytes(
+            _REFUSED + QregimeError.at("limit_exceeded", "data", message).problem.model_dump_json().encode()
+        )
+    except QregimeError as error:
+        parent.send_bytes(_REFUSED + error.problem.model_dump_json().encode())
+    except Exception as error:
+        parent.send_bytes(_BUG + "\n".join(describe(error)).encode())

@@ -1,0 +1,118 @@
+"""Accepting and cancelling jobs: the API's side of the queue."""
+
+import hashlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import BinaryIO
+
+import sqlalchemy as sa
+from dbos import DBOSClient, DBOSPortableJSONSerializer, EnqueueOptions
+
+from qregime.jobs.isolation import CHUNK, run_isolated
+from qregime.jobs.messages import FitOrder, Preparation
+from qregime.regime.errors import QregimeError
+from qregime.settings import Settings
+from qregime.store import jobs
+from qregime.store.database import Database
+from qregime.store.jobs import Job, NewJob
+from qregime.store.keys import digest
+from qregime.tables.options import ReadOptions
+
+# Stored with every queued job. If one of them changes, jobs accepted before the change never run.
+APPLICATION = "qregime"
+APPLICATION_VERSION = "1"
+QUEUE = "fits"
+WORKFLOW = "fit"
+STEP = "run_fit"
+
+
+@dataclass(frozen=True)
+class Submission:
+    content: BinaryIO
+    """A table or, if there is no `order`, a whole JSON request."""
+    order: FitOrder | None
+    options: ReadOptions
+    key_id: str | None
+    idempotency_key: str | None
+
+    def chunks(self) -> Iterator[bytes]:
+        self.content.seek(0)
+        return iter(lambda: self.content.read(CHUNK), b"")
+
+    def sha256(self) -> str:
+        hashed = hashlib.sha256()
+        for chunk in self.chunks():
+            hashed.update(chunk)
+        return hashed.hexdigest()
+
+
+class JobQueue:
+    def __init__(self, database: Database, settings: Settings) -> None:
+        self._database = database
+        self._settings = settings
+        self._client = DBOSClient(
+            system_database_engine=database.engine,
+            serializer=DBOSPortableJSONSerializer(),
+            application_name=APPLICATION,
+            lazy=True,
+            retry_connection_errors=False,
+        )
+
+    def submit(self, submission: Submission) -> Job:
+        """Check the fit as far as the point estimate, then commit the job, its data and its queue entry together."""
+        content_digest = submission.sha256()
+        preparation = Preparation(order=submission.order, options=submission.options, limits=self._settings.limits)
+        request_digest = digest(content_digest + preparation.model_dump_json(exclude={"limits"}, exclude_defaults=True))
+        key = submission.idempotency_key
+        idempotency_digest = None if key is None else digest(f"{submission.key_id} {key}")
+        with self._database.transaction() as connection:
+            if repeat := jobs.find_repeat(connection, idempotency_digest, request_digest):
+                return repeat
+            self._check_room(connection, 1)
+
+        output = run_isolated("prepare", preparation.model_dump_json(), submission.chunks(), self._settings)
+        header = b""
+        while not header.endswith(b"\n"):
+            line, end, rest = output.pop(0).partition(b"\n")
+            header += line + end
+        order = FitOrder.model_validate_json(header)
+        new = NewJob(
+            name=order.name,
+            spec=order.spec.model_dump_json(),
+            key_id=submission.key_id,
+            idempotency_digest=idempotency_digest,
+            request_digest=request_digest,
+            file_sha256=content_digest if submission.order else None,
+        )
+        try:
+            return self._enqueue(new, [chunk for chunk in (rest, *output) if chunk])
+        except sa.exc.IntegrityError:
+            with self._database.transaction() as connection:
+                if repeat := jobs.find_repeat(connection, idempotency_digest, request_digest):
+                    return repeat
+            raise
+
+    def cancel(self, job_id: str, key_id: str | None) -> Job:
+        """The worker that has the job, or later takes it, finds it ended and lets it go."""
+        with self._database.transaction() as connection:
+            job = jobs.cancel(connection, job_id, key_id)
+        self._database.scrub()
+        return job
+
+    def _enqueue(self, new: NewJob, data: list[bytes]) -> Job:
+        with self._database.transaction() as connection:
+            job = jobs.add_job(connection, new, data)
+            self._check_room(connection, 0)
+            options: EnqueueOptions = {
+                "workflow_name": WORKFLOW,
+                "queue_name": QUEUE,
+                "workflow_id": job.id,
+                "app_version": APPLICATION_VERSION,
+            }
+            self._client.enqueue_in_transaction(connection, options, job.id)
+        return job
+
+    def _check_room(self, connection: sa.Connection, more: int) -> None:
+        if len(jobs.unfinished_ids(connection)) + more > (most := self._settings.max_queued_jobs):
+            message = f"{most:,} jobs are waiting or running (the limit max_queued_jobs). Try again later."
+            raise QregimeError.at("queue_full", "jobs", message)

@@ -1,0 +1,122 @@
+"""Versions of models. A model's numbers never change; only whether it is active or retired does."""
+
+import uuid
+from datetime import datetime
+from typing import Literal
+
+import sqlalchemy as sa
+
+from qregime.regime.document import Document
+from qregime.regime.errors import QregimeError
+from qregime.regime.limits import UNLIMITED
+from qregime.regime.regime import Regime
+from qregime.store import audit, schema
+from qregime.store.database import lock_catalog, page
+
+_table = schema.models
+
+
+class ModelSummary(Document):
+    """One version of a model, without its numbers."""
+
+    id: str
+    """Identifies this version for good."""
+    name: str
+    """Shared by all versions. As a model's address, it means the active one."""
+    version: int
+    """Counted from 1 under each name."""
+    active: bool
+    """Whether the name stands for this version. The first version starts active; a later one must be activated."""
+    created_at: datetime
+    """When it was fitted or imported."""
+    retired_at: datetime | None
+    """When it was retired. A retired model can be read, but recommends nothing."""
+    patients: int
+    """How many patients were fitted."""
+
+    @property
+    def title(self) -> str:
+        return f"{self.name} version {self.version}"
+
+    def check_not_retired(self) -> None:
+        if self.retired_at:
+            raise QregimeError.at("model_retired", "model", f"{self.title} is retired.")
+
+
+_summaries = sa.select(*(_table.c[field] for field in ModelSummary.model_fields))
+
+
+def add_model(
+    connection: sa.Connection,
+    name: str,
+    regime: Regime,
+    action: Literal["model_fitted", "model_imported"],
+    key_id: str | None,
+) -> ModelSummary:
+    lock_catalog(connection)
+    latest = connection.scalar(sa.select(sa.func.max(_table.c.version)).where(_table.c.name == name)) or 0
+    model = ModelSummary(
+        id=str(uuid.uuid4()),
+        name=name,
+        version=latest + 1,
+        active=latest == 0,
+        created_at=schema.now(),
+        retired_at=None,
+        patients=regime.patients,
+    )
+    named = regime.model_copy(update={"name": name})
+    connection.execute(sa.insert(_table), model.model_dump() | {"regime": named.to_json()})
+    audit.record(connection, action, key_id, model.title, model.id)
+    return model
+
+
+def find_model(connection: sa.Connection, address: str) -> ModelSummary:
+    """By id, or by name for the active version."""
+    if address.isprintable():
+        addressed = sa.or_(_table.c.id == address, _table.c.name == address)
+        rows = connection.execute(_summaries.where(addressed).order_by(_table.c.active.desc()).limit(1)).mappings()
+        for row in rows:
+            if row["id"] == address or row["active"]:
+                return ModelSummary(**row)
+            message = f"The active version of {address!r} was retired. Activate another, or give a version's id."
+            raise QregimeError.at("model_retired", "model", message)
+    raise QregimeError.at("not_found", "model", "There is no model with this name or id.")
+
+
+def find_version(connection: sa.Connection, model_id: str) -> ModelSummary:
+    model = find_model(connection, model_id)
+    if model.id != model_id:
+        raise QregimeError.at("not_found", "id", "This takes the id of a version, not a name. GET /models lists them.")
+    return model
+
+
+def regime_of(connection: sa.Connection, model: ModelSummary) -> Regime:
+    text = connection.execute(sa.select(_table.c.regime).where(_table.c.id == model.id)).scalar_one()
+    return Regime.from_json(text, limits=UNLIMITED)
+
+
+def list_models(connection: sa.Connection, name: str | None, limit: int, offset: int) -> tuple[list[ModelSummary], int]:
+    query = _summaries.order_by(_table.c.created_at.desc(), _table.c.id)
+    rows, total = page(connection, query if name is None else query.where(_table.c.name == name), limit, offset)
+    return [ModelSummary(**row) for row in rows], total
+
+
+def activate(connection: sa.Connection, model_id: str, key_id: str | None) -> ModelSummary:
+    lock_catalog(connection)
+    model = find_version(connection, model_id)
+    model.check_not_retired()
+    if not model.active:
+        connection.execute(sa.update(_table).where(_table.c.name == model.name).values(active=_table.c.id == model.id))
+        audit.record(connection, "model_activated", key_id, model.title, model.id)
+    return find_version(connection, model_id)
+
+
+def retire(connection: sa.Connection, model_id: str, key_id: str | None) -> ModelSummary:
+    lock_catalog(connection)
+    model = find_version(connection, model_id)
+    if not model.retired_at:
+        connection.execute(
+            sa.update(_table).where(_table.c.id == model.id).values(active=False, retired_at=schema.now())
+        )
+        audit.record(connection, "model_retired", key_id, model.title, model.id)
+    return find_version(connection, model_id)
