@@ -1,0 +1,108 @@
+"""Reading FHIR JSON as EHRs send it, where any element may be missing or of another type."""
+
+import calendar
+import re
+from dataclasses import dataclass
+from datetime import UTC, date, datetime, time, timedelta
+from typing import Any, Literal, TypeAlias
+
+Resource: TypeAlias = dict[str, Any]
+
+_PARTIAL_DATE = re.compile(r"([0-9]{4})(?:-([0-9]{2})(?:-([0-9]{2}))?)?")
+_PATIENT = re.compile(r"(?:(?:.*/)?Patient/|urn:uuid:)([A-Za-z0-9.-]{1,64})(?:/_history/[A-Za-z0-9.-]+)?")
+
+
+def child(parent: object, *path: str) -> Resource:
+    for key in path:
+        parent = parent.get(key) if isinstance(parent, dict) else None
+    return parent if isinstance(parent, dict) else {}
+
+
+def children(parent: Resource, key: str) -> list[Resource]:
+    items = parent.get(key)
+    return [item for item in items if isinstance(item, dict)] if isinstance(items, list) else []
+
+
+def text(parent: Resource, key: str) -> str:
+    value = parent.get(key)
+    return value if isinstance(value, str) else ""
+
+
+def codes(concept: Resource) -> set[str]:
+    """Every `system|code` of a CodeableConcept."""
+    codings = children(concept, "coding")
+    return {f"{text(coding, 'system')}|{text(coding, 'code')}" for coding in codings if text(coding, "code")}
+
+
+def whose(resource: Resource, patient_id: str) -> Literal["this patient", "someone else", "unknown"]:
+    reference = text(child(resource, "subject"), "reference")
+    if match := _PATIENT.fullmatch(reference):
+        if match[1] == patient_id:
+            return "this patient"
+        return "unknown" if reference.startswith("urn:") else "someone else"
+    return "someone else" if "/" in reference else "unknown"
+
+
+@dataclass(frozen=True)
+class When:
+    """A FHIR dateTime: an instant, a day, or a month or year, which is a span of days."""
+
+    first: date
+    last: date
+    instant: datetime | None = None
+
+    @classmethod
+    def of(cls, instant: datetime) -> "When":
+        return cls(instant.date(), instant.date(), instant)
+
+    @classmethod
+    def parse(cls, written: str) -> "When | None":
+        try:
+            if parts := _PARTIAL_DATE.fullmatch(written):
+                year, last_month = int(parts[1]), int(parts[2] or 12)
+                last_day = int(parts[3] or calendar.monthrange(year, last_month)[1])
+                when = cls(date(year, int(parts[2] or 1), int(parts[3] or 1)), date(year, last_month, last_day))
+            else:
+                instant = datetime.fromisoformat(written)
+                # FHIR requires a zone with a time. Without one, only the day is certain.
+                when = cls.of(instant) if instant.tzinfo else cls(instant.date(), instant.date())
+        except ValueError:
+            return None
+        return when if 1800 < when.first.year < 3000 else None
+
+    @property
+    def order(self) -> datetime:
+        """For sorting only."""
+        return self.instant or datetime.combine(self.first, time(), UTC)
+
+    def after(self, other: "When") -> bool:
+        """Certainly later. Where either lacks a time, only the days as written are compared."""
+        return self.instant > other.instant if self.instant and other.instant else self.first > other.last
+
+    def could_be_after(self, other: "When") -> bool:
+        return self.instant > other.instant if self.instant and other.instant else self.last > other.first
+
+    def days_earlier(self, days: int) -> "When":
+        shift = timedelta(days=days)
+        return When(self.first - shift, self.last - shift, self.instant and self.instant - shift)
+
+    def __str__(self) -> str:
+        if self.instant:
+            return self.instant.strftime("%Y-%m-%d %H:%M")
+        return self.first.isoformat()[
+            : 10 if self.first == self.last else 7 if self.first.month == self.last.month else 4
+        ]
+
+
+def latest_versions(resources: list[Resource]) -> tuple[list[Resource], list[Resource]]:
+    """One copy of each resource, the last updated, and then the other copies."""
+
+    def updated(resource: Resource) -> tuple[datetime, bool]:
+        when = When.parse(text(child(resource, "meta"), "lastUpdated"))
+        return when.order if when else datetime.min.replace(tzinfo=UTC), text(resource, "status") == "entered-in-error"
+
+    kept: dict[object, Resource] = {}
+    for resource in resources:
+        key = text(resource, "id") or id(resource)
+        kept[key] = max(kept.get(key, resource), resource, key=updated)
+    return list(kept.values()), [each for each in resources if kept[text(each, "id") or id(each)] is not each]
