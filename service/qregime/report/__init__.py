@@ -1,0 +1,1 @@
+"""One self-contained page about a model, made from its stored summaries."""

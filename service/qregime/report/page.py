@@ -1,0 +1,88 @@
+"""Lays the report out."""
+
+from dataclasses import dataclass
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup
+
+from qregime.regime.design import StageDesign
+from qregime.regime.regime import Regime, designs_of
+from qregime.regime.results import FittedStage
+from qregime.regime.summary import comparator_name, confidence_interval, figure
+from qregime.report import plots
+from qregime.report.heading import Heading
+from qregime.report.profiles import Tailoring
+from qregime.report.rules import Wording, held_at, word_rule
+
+
+@dataclass(frozen=True)
+class Plot:
+    svg: Markup
+    caption: str
+
+
+@dataclass(frozen=True)
+class StageSection:
+    stage: FittedStage
+    treatment: str
+    rule: Wording
+    forests: list[Plot]
+    blips: list[Plot]
+    checks: list[Plot]
+
+
+def render_report(regime: Regime, heading: Heading) -> str:
+    environment = Environment(
+        loader=PackageLoader("qregime.report"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"figure": figure, "interval": confidence_interval, "comparator": comparator_name}
+    environment.filters["count"] = "{:,}".format
+    better = f"{regime.spec.outcome.direction} is better"
+    with plots.style():
+        return environment.get_template("report.html").render(
+            heading=heading,
+            regime=regime,
+            spec=regime.spec,
+            outcome=f"{regime.spec.outcome.name} ({better})",
+            level=f"{regime.spec.bootstrap.confidence * 100:g}%",
+            sections=[_section(regime, design) for design in designs_of(regime)],
+            values=_plot(
+                plots.values(regime.value, regime.comparisons, f"Mean outcome ({better})"), "The value of each regime."
+            ),
+        )
+
+
+def _section(regime: Regime, design: StageDesign) -> StageSection:
+    stage, tailoring = regime.stages[design.index], Tailoring(regime, design)
+    forests = [
+        _plot(
+            plots.forest(
+                *([each for each in blip if each.treatment == treatment] for blip in (stage.blip, stage.naive_blip))
+            ),
+            f"Blip coefficients of {treatment} against {stage.treatments[0]}, each on its own scale.",
+        )
+        for treatment in stage.treatments[1:]
+    ]
+
+    def caption(name: str) -> str:
+        held = held_at(tailoring, [name])
+        return f"The blip by {tailoring.describe(name)}" + (f", with {held}." if held else ".")
+
+    blips = [_plot(plots.blip_curve(tailoring, each), caption(each.name)) for each in tailoring.numbers]
+    blips += [_plot(plots.blip_by_level(tailoring, each), caption(each.name)) for each in tailoring.categories]
+    checks = []
+    if stage.reliability:
+        raters = any(each.raters for each in regime.spec.stages[design.index].measurements.values())
+        text = "Reliability: the share of observed variance that is true variance, by number of readings."
+        checks.append(_plot(plots.reliability(stage.reliability, raters), text))
+    if stage.residuals:
+        checks.append(_plot(plots.residuals(stage), "Residuals in bins. A trend or a curve suggests a missing term."))
+    return StageSection(stage, design.treatment, word_rule(tailoring), forests, blips, checks)
+
+
+def _plot(svg: str, caption: str) -> Plot:
+    return Plot(Markup(svg), caption)  # matplotlib has escaped the labels in it
