@@ -1,0 +1,3 @@
+from qregime.cli.main import app
+
+app(prog_name="qregime")

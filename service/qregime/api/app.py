@@ -1,0 +1,58 @@
+"""Puts the service together."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from functools import cache
+
+from fastapi import FastAPI
+from fastapi.middleware.cors import CORSMiddleware
+from fastapi.responses import RedirectResponse
+from fastapi_offline import FastAPIOffline
+
+from qregime.api.access import DOCS_ASSETS, Access
+from qregime.api.context import Service
+from qregime.api.observation import Observation
+from qregime.api.openapi import ROUTERS, openapi_document
+from qregime.api.problems import handle_errors
+from qregime.jobs.isolation import warm_up
+from qregime.settings import Settings
+
+
+def create_app(settings: Settings) -> FastAPI:
+    """For a database that is already migrated."""
+    service = Service(settings)
+
+    @asynccontextmanager
+    async def lifespan(_: FastAPI) -> AsyncIterator[None]:
+        warm_up()
+        watcher = asyncio.create_task(service.catalog.watch())
+        yield
+        watcher.cancel()
+        service.database.close()
+
+    app = FastAPIOffline(
+        title="qregime",
+        lifespan=lifespan,
+        redoc_url=None,
+        static_url=DOCS_ASSETS,
+        swagger_ui_parameters={"validatorUrl": None, "tryItOutEnabled": True},
+        redirect_slashes=False,
+    )
+    app.openapi = cache(openapi_document)  # type: ignore[method-assign]
+    for routes in ROUTERS:
+        app.include_router(routes)
+    app.add_api_route("/", lambda: RedirectResponse("docs"))
+    handle_errors(app)
+
+    # The last one added sees a request first. A browser's preflight carries no key, so CORS stands outside Access.
+    app.add_middleware(Access, service=service)
+    if settings.cors_origins:
+        app.add_middleware(
+            CORSMiddleware,
+            allow_origins=settings.cors_origins,
+            allow_methods=["GET", "POST"],
+            allow_headers=["Authorization", "Content-Type", "Idempotency-Key"],
+        )
+    app.add_middleware(Observation, service=service)
+    return app

@@ -1,0 +1,97 @@
+"""One process's copy of the keys, bindings and models, so that answering a patient needs no database."""
+
+import asyncio
+import math
+import time
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+from qregime.ehr.binding import Binding
+from qregime.regime.errors import QregimeError
+from qregime.regime.limits import Limits
+from qregime.regime.recommending.recommender import Recommender
+from qregime.regime.regime import Regime, recommender_of
+from qregime.store import bindings, keys, models
+from qregime.store.database import Database, revision
+from qregime.store.keys import Key
+from qregime.store.models import ModelSummary
+
+_POLL_SECONDS = 0.2
+_TRUST_SECONDS = 0.8  # an older copy is never used, so a retired model stops answering within a second
+_MOST_MODELS = 128
+
+
+@dataclass(frozen=True)
+class ServedModel:
+    summary: ModelSummary
+    regime: Regime
+    recommender: Recommender
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    revision: int
+    keys: dict[str, Key]
+    """By digest, revoked ones too."""
+    bindings: dict[str, Binding]
+    models: dict[str, ServedModel] = field(default_factory=dict)
+    """By the name or id that they were asked for; filled as they are."""
+
+
+class Catalog:
+    def __init__(self, database: Database, limits: Limits) -> None:
+        self._database = database
+        self._limits = limits
+        self._snapshot = Snapshot(-1, {}, {})
+        self._lock = asyncio.Lock()
+        self._attempted = self._confirmed = -math.inf
+        self._outage: QregimeError | None = None
+
+    async def snapshot(self) -> Snapshot:
+        if time.monotonic() - self._confirmed > _TRUST_SECONDS:
+            return await self.refresh()
+        return self._snapshot
+
+    async def refresh(self) -> Snapshot:
+        """A snapshot with everything committed before this call. Callers who wait together share one query."""
+        asked = time.monotonic()
+        async with self._lock:
+            if self._attempted <= asked:
+                self._attempted = time.monotonic()
+                try:
+                    self._snapshot = await asyncio.to_thread(self._load, self._snapshot)
+                    self._confirmed, self._outage = self._attempted, None
+                except QregimeError as error:
+                    self._confirmed, self._outage = -math.inf, error
+            if self._outage:
+                raise QregimeError(self._outage.code, self._outage.errors)
+            return self._snapshot
+
+    async def watch(self) -> None:
+        while True:
+            with suppress(QregimeError):
+                await self.refresh()
+            await asyncio.sleep(_POLL_SECONDS)
+
+    async def served(self, address: str) -> ServedModel:
+        """A model that may recommend, by id or name."""
+        cache = (await self.snapshot()).models
+        if (model := cache.get(address)) is None:
+            model = await asyncio.to_thread(self._load_model, address)
+            if len(cache) >= _MOST_MODELS:
+                del cache[next(iter(cache))]
+            cache[address] = model
+        return model
+
+    def _load(self, known: Snapshot) -> Snapshot:
+        with self._database.transaction() as connection:
+            if (latest := revision(connection)) == known.revision:
+                return known
+            return Snapshot(latest, keys.keys_by_digest(connection), bindings.all_bindings(connection))
+
+    def _load_model(self, address: str) -> ServedModel:
+        with self._database.transaction() as connection:
+            summary = models.find_model(connection, address)
+            summary.check_not_retired()
+            regime = models.regime_of(connection, summary)
+        return ServedModel(summary, regime, recommender_of(regime, self._limits, summary.id))

@@ -1,0 +1,63 @@
+"""Prometheus metrics. Those of jobs and workers come from the database, so every process reports the same."""
+
+import os
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import get_args
+
+from prometheus_client import CollectorRegistry, Counter, Histogram, generate_latest
+from prometheus_client.core import GaugeMetricFamily, HistogramMetricFamily, Metric
+from prometheus_client.multiprocess import MultiProcessCollector
+from prometheus_client.registry import Collector
+
+from qregime.store import jobs, workers
+from qregime.store.database import Database
+
+_REQUEST_SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 30)
+_FIT_SECONDS = (0.1, 0.5, 1, 5, 15, 60, 300, 900, 3600)
+
+
+class Metrics:
+    def __init__(self, database: Database) -> None:
+        self._registry = CollectorRegistry()
+        self._registry.register(_StoredMetrics(database))
+        # `serve --processes` sets this, and each process then counts in a file of its own there.
+        shared = "PROMETHEUS_MULTIPROC_DIR" in os.environ
+        if shared:
+            MultiProcessCollector(self._registry)  # type: ignore[no-untyped-call]
+        registry = None if shared else self._registry
+        requests = Counter("qregime_requests", "Requests answered.", ["method", "route", "status"], registry=registry)
+        seconds = Histogram(
+            "qregime_request_seconds",
+            "Time to answer.",
+            ["method", "route"],
+            buckets=_REQUEST_SECONDS,
+            registry=registry,
+        )
+        self._requests = lru_cache(maxsize=None)(requests.labels)
+        self._seconds = lru_cache(maxsize=None)(seconds.labels)
+
+    def observe(self, method: str, route: str, status: int, seconds: float) -> None:
+        self._requests(method, route, status).inc()
+        self._seconds(method, route).observe(seconds)
+
+    def render(self) -> bytes:
+        return generate_latest(self._registry)
+
+
+class _StoredMetrics(Collector):
+    def __init__(self, database: Database) -> None:
+        self._database = database
+
+    def collect(self) -> Iterator[Metric]:
+        with self._database.transaction() as connection:
+            counts, live = jobs.count_by_status(connection), workers.live_ids(connection)
+            total, within = jobs.fit_times(connection, (*_FIT_SECONDS, 1e300))
+        yield GaugeMetricFamily("qregime_queue_depth", "Jobs waiting for a worker.", counts.get("queued", 0))
+        yield GaugeMetricFamily("qregime_workers", "Workers with a live heartbeat.", len(live))
+        by_status = GaugeMetricFamily("qregime_jobs", "Jobs by status.", labels=["status"])
+        for status in get_args(jobs.Job.model_fields["status"].annotation):
+            by_status.add_metric([status], counts.get(status, 0))
+        yield by_status
+        buckets = list(zip((*map(str, _FIT_SECONDS), "+Inf"), within, strict=True))
+        yield HistogramMetricFamily("qregime_fit_seconds", "Time of the fits that succeeded.", buckets, total)

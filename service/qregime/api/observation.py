@@ -1,0 +1,79 @@
+"""The outermost middleware: gives each request an id, counts it, logs it, and answers for unexpected errors."""
+
+import logging
+import os
+import re
+import time
+from http import HTTPMethod
+
+from starlette.requests import ClientDisconnect
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from qregime.api.context import Call, Service
+from qregime.api.problems import problem_response
+from qregime.logs import fields, log
+from qregime.regime.errors import unexpected
+
+_SAFE_ID = re.compile(rb"[A-Za-z0-9._-]{1,64}")
+_METHODS = frozenset(HTTPMethod)
+_HEADERS = [(b"cache-control", b"no-store"), (b"x-content-type-options", b"nosniff")]
+_CLIENT_LEFT = 499
+
+
+class Observation:
+    def __init__(self, app: ASGIApp, service: Service) -> None:
+        self._app = app
+        self._service = service
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] != "http":
+            return await self._app(scope, receive, send)
+        started, status = time.perf_counter(), None
+        offered = header(scope, b"x-request-id")
+        request_id = offered if _SAFE_ID.fullmatch(offered) else os.urandom(12).hex().encode()
+        call = scope["call"] = Call(self._service, request_id.decode())
+
+        async def send_with_id(message: Message) -> None:
+            nonlocal status
+            if message["type"] == "http.response.start":
+                status = message["status"]
+                message["headers"] = [*message["headers"], (b"x-request-id", request_id), *_HEADERS]
+            await send(message)
+
+        try:
+            await self._app(scope, receive, send_with_id)
+        except ClientDisconnect:
+            pass
+        except Exception:
+            log.exception("a request failed unexpectedly", extra=fields(request_id=call.request_id))
+            if status is None:
+                await problem_response(scope, unexpected())(scope, receive, send_with_id)
+        return self._record(scope, call, status or _CLIENT_LEFT, time.perf_counter() - started)
+
+    def _record(self, scope: Scope, call: Call, status: int, seconds: float) -> None:
+        # The route's template rather than the path, which is the caller's text and could hold anything.
+        route = getattr(scope.get("route"), "path", "other")
+        method = scope["method"] if scope["method"] in _METHODS else "other"
+        self._service.metrics.observe(method, route, status, seconds)
+        level = logging.DEBUG if status == 200 and route.startswith("/health") else logging.INFO
+        if log.isEnabledFor(level):
+            entry = fields(
+                request_id=call.request_id,
+                method=method,
+                route=route,
+                status=status,
+                milliseconds=round(seconds * 1000, 2),
+                key_id=call.key_id,
+                issuer=call.issuer,
+                model_id=call.model_id,
+                code=call.code,
+            )
+            # Skips `log.log`'s search of the stack for a file and line, which nothing here prints.
+            log.handle(log.makeRecord(log.name, level, "", 0, "request", (), None, extra=entry))
+
+
+def header(scope: Scope, name: bytes) -> bytes:
+    for key, value in scope["headers"]:
+        if key == name:
+            return bytes(value)
+    return b""

@@ -1,0 +1,39 @@
+"""Every error leaves as application/problem+json."""
+
+from fastapi import FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
+from starlette.exceptions import HTTPException
+from starlette.types import Scope
+
+from qregime.regime.errors import QregimeError, validation_faults
+
+PROBLEM_JSON = "application/problem+json"
+_HEADERS = {401: {"WWW-Authenticate": "Bearer"}, 429: {"Retry-After": "10"}, 503: {"Retry-After": "2"}}
+
+
+def problem_response(scope: Scope, error: QregimeError) -> Response:
+    scope["call"].code = error.code
+    problem = error.problem
+    return Response(problem.model_dump_json(), problem.status, _HEADERS.get(problem.status), PROBLEM_JSON)
+
+
+def handle_errors(app: FastAPI) -> None:
+    @app.exception_handler(QregimeError)
+    async def refused(request: Request, error: QregimeError) -> Response:
+        return problem_response(request.scope, error)
+
+    @app.exception_handler(RequestValidationError)
+    async def invalid(request: Request, error: RequestValidationError) -> Response:
+        return problem_response(request.scope, QregimeError("invalid_request", validation_faults(error.errors())))
+
+    @app.exception_handler(HTTPException)
+    async def unrouted(request: Request, error: HTTPException) -> Response:
+        if error.status_code == 404:
+            refusal = QregimeError.at("not_found", "path", "There is no such route. /docs lists them.")
+        elif error.status_code == 405:
+            refusal = QregimeError.at("method_not_allowed", "method", "This route does not take this method.")
+        else:
+            refusal = QregimeError.at("invalid_request", "body", "Is not a well-formed multipart form with one file.")
+        response = problem_response(request.scope, refusal)
+        response.headers.update(error.headers or {})
+        return response

@@ -1,0 +1,113 @@
+"""CDS Hooks 2.0, and the bindings that define its services."""
+
+from datetime import UTC, datetime
+from typing import Annotated, TypeAlias
+
+from fastapi import Path, Request, Response
+
+from qregime.api.context import call_of
+from qregime.api.examples import example
+from qregime.api.operations import Limit, Offset, Page, json_response, operation, router
+from qregime.ehr.binding import Binding
+from qregime.ehr.hooks import CdsRequest, CdsResponse, CdsServices
+from qregime.ehr.service import answer, describe_service
+from qregime.regime.document import Document
+from qregime.regime.errors import parse
+from qregime.store import bindings
+
+routes = router("CDS Hooks")
+BindingId: TypeAlias = Annotated[
+    str,
+    Path(
+        alias="id",
+        pattern=r"^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$",
+        description="The id of the binding, which is also its CDS service's.",
+        openapi_examples={"demo": {"value": "depression"}},
+    ),
+]
+_CLIENT_TOKEN: list[dict[str, list[str]]] = [{"clientToken": []}]
+
+
+class StoredBinding(Document):
+    """A binding with its id."""
+
+    id: str
+    """Also the id of its CDS service."""
+    binding: Binding
+    """As it was put."""
+
+
+class BindingPage(Page):
+    """Bindings, in order of id."""
+
+    items: list[StoredBinding]
+    """This page."""
+
+
+@routes.get("/cds-services", **operation("discoverServices", "recommend", also=_CLIENT_TOKEN))
+async def discover_services(request: Request) -> CdsServices:
+    """List one patient-view service for each binding, with the prefetch that it needs."""
+    known = (await call_of(request).service.catalog.snapshot()).bindings
+    return CdsServices(services=[describe_service(binding_id, binding) for binding_id, binding in known.items()])
+
+
+@routes.post(
+    "/cds-services/{id}",
+    response_model=CdsResponse,
+    **operation(
+        "callService",
+        "recommend",
+        errors=(404, 409, 412),
+        body=CdsRequest,
+        example=example("depression/chart.json"),
+        also=_CLIENT_TOKEN,
+    ),
+)
+async def call_service(request: Request, binding_id: BindingId) -> Response:
+    """Give a card for the stage that a chart is at. Only prefetch is used: `fhirServer` is never called."""
+    call, binding = call_of(request), await _binding(request, binding_id)
+    hook = parse(CdsRequest, await request.body(), "invalid_request")
+    model = await call.service.catalog.served(binding.model)
+    call.model_id = model.summary.id
+    return json_response(answer(hook, binding, model.regime, model.recommender, model.summary.title, datetime.now(UTC)))
+
+
+@routes.get("/cds-bindings", **operation("listBindings", "admin"))
+async def list_bindings(request: Request, limit: Limit = 50, offset: Offset = 0) -> BindingPage:
+    """List the bindings."""
+    known = await call_of(request).service.query(bindings.all_bindings)
+    items = [StoredBinding(id=binding_id, binding=binding) for binding_id, binding in known.items()]
+    return BindingPage(items=items[offset : offset + limit], total=len(items))
+
+
+@routes.put(
+    "/cds-bindings/{id}",
+    **operation("putBinding", "admin", errors=(404, 409), body=Binding, example=example("depression/binding.json")),
+)
+async def put_binding(request: Request, binding_id: BindingId) -> Binding:
+    """Create or replace a CDS service, by tying a model's inputs and treatments to FHIR R4 codes."""
+    call, binding = call_of(request), parse(Binding, await request.body(), "invalid_request")
+    await call.service.change(bindings.put_binding, binding_id, binding, call.key_id)
+    return binding
+
+
+@routes.get("/cds-bindings/{id}", **operation("getBinding", "admin", errors=(404,)))
+async def get_binding(request: Request, binding_id: BindingId) -> Binding:
+    """Get a binding, in the form that it can be put again."""
+    return await _binding(request, binding_id)
+
+
+@routes.delete("/cds-bindings/{id}", status_code=204, **operation("deleteBinding", "admin", errors=(404,)))
+async def delete_binding(request: Request, binding_id: BindingId) -> None:
+    """Remove a binding and its CDS service."""
+    call = call_of(request)
+    await call.service.change(bindings.delete_binding, binding_id, call.key_id)
+
+
+async def _binding(request: Request, binding_id: str) -> Binding:
+    catalog = call_of(request).service.catalog
+    # Another process may have stored it a moment ago.
+    binding = (await catalog.snapshot()).bindings.get(binding_id) or (await catalog.refresh()).bindings.get(binding_id)
+    if binding is None:
+        raise bindings.no_binding()
+    return binding

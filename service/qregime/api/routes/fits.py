@@ -1,0 +1,139 @@
+"""Submitting fits, and following their jobs."""
+
+import asyncio
+import json
+import time
+from tempfile import SpooledTemporaryFile
+from typing import Annotated, BinaryIO, TypeAlias, cast
+
+from fastapi import Header, Path, Query, Request, Response
+from pydantic import Field, WithJsonSchema
+from starlette.concurrency import run_in_threadpool
+from starlette.datastructures import UploadFile
+
+from qregime.api.context import call_of
+from qregime.api.examples import example
+from qregime.api.operations import Limit, Offset, Page, operation, router
+from qregime.jobs.messages import FitOrder, FitRequest
+from qregime.jobs.queue import Submission
+from qregime.regime.errors import QregimeError, parse, validate
+from qregime.regime.regime import ModelName
+from qregime.regime.spec import Spec
+from qregime.store import jobs
+from qregime.store.jobs import Job
+from qregime.tables.options import ReadOptions
+
+routes = router("Fit")
+JobId: TypeAlias = Annotated[str, Path(alias="id", description="The id that submitting the fit returned.")]
+IdempotencyKey: TypeAlias = Annotated[
+    str | None,
+    Header(
+        alias="Idempotency-Key",
+        min_length=1,
+        max_length=255,
+        description="Sending the same key and request again gives the first job. With another request it is refused.",
+    ),
+]
+_IN_MEMORY = 2**20
+
+
+class FitUpload(ReadOptions):
+    """A fit, with its table as a file."""
+
+    name: ModelName = Field(examples=["depression"])
+    """Letters, digits, `.`, `_` and `-`. Each fit under a name becomes its next version."""
+    spec: str = Field(examples=[json.dumps(example("depression/spec.json"))])
+    """A Spec, as JSON text. The example goes with examples/depression/trial.csv."""
+    file: Annotated[object, WithJsonSchema({"type": "string", "format": "binary"})]
+    """CSV, TSV, Excel, Parquet, JSON, JSON Lines, Stata or SAS, gzipped or not, with one row per patient."""
+
+
+class JobPage(Page):
+    """Jobs, newest first."""
+
+    items: list[Job]
+    """This page."""
+
+
+@routes.post(
+    "/fit",
+    status_code=202,
+    **operation("fit", "fit", errors=(429,), body=FitRequest, example=example("minimal/fit.json")),
+)
+async def fit(request: Request, response: Response, idempotency_key: IdempotencyKey = None) -> Job:
+    """Start a fit on JSON rows. Whatever the spec and the table show to be wrong is refused at once.
+
+    `Location` gives the job's address. The example's patients are simulated.
+    """
+    with SpooledTemporaryFile(_IN_MEMORY) as spool:
+        body = UploadFile(cast(BinaryIO, spool))
+        async for chunk in request.stream():
+            await body.write(chunk)
+        return await _submit(request, response, body.file, None, ReadOptions(), idempotency_key)
+
+
+@routes.post(
+    "/fit/upload",
+    status_code=202,
+    **operation("fitUpload", "fit", errors=(429,), body=FitUpload, media_type="multipart/form-data"),
+)
+async def fit_upload(request: Request, response: Response, idempotency_key: IdempotencyKey = None) -> Job:
+    """Start a fit on a file. Whatever the spec and the table show to be wrong is refused at once.
+
+    `Location` gives the job's address. Fields other than `name`, `spec` and `file` are for ambiguous files.
+    """
+    async with request.form(max_files=2, max_fields=20, max_part_size=_IN_MEMORY) as form:
+        parts: dict[str, object] = {name: part for name, part in form.items() if part != ""}
+        if isinstance(spec := parts.get("spec"), UploadFile):
+            parts["spec"] = await spec.read(_IN_MEMORY)
+        upload = validate(FitUpload, parts, "invalid_request")
+        if not isinstance(upload.file, UploadFile):
+            raise QregimeError.at("invalid_request", "file", "Must be sent as a file, with a file name.")
+        order = FitOrder(name=upload.name, spec=parse(Spec, upload.spec.lstrip("\ufeff"), "invalid_request", "spec"))
+        options = ReadOptions(**upload.model_dump(include=set(ReadOptions.model_fields)))
+        return await _submit(request, response, upload.file.file, order, options, idempotency_key)
+
+
+@routes.get("/jobs", **operation("listJobs", "fit"))
+async def list_jobs(request: Request, limit: Limit = 50, offset: Offset = 0) -> JobPage:
+    """List jobs, newest first."""
+    items, total = await call_of(request).service.query(jobs.list_jobs, limit, offset)
+    return JobPage(items=items, total=total)
+
+
+@routes.get("/jobs/{id}", **operation("getJob", "fit", errors=(404,)))
+async def get_job(
+    request: Request,
+    job_id: JobId,
+    wait: Annotated[float, Query(ge=0, le=30, description="Seconds to wait for the job to end before answering.")] = 0,
+) -> Job:
+    """Get a job's status and progress. With `wait`, the answer comes as soon as the job ends."""
+    service, started = call_of(request).service, time.monotonic()
+    while (
+        not (job := await service.query(jobs.find_job, job_id)).ended and (waited := time.monotonic() - started) < wait
+    ):
+        await asyncio.sleep(min(0.01 + waited / 20, 0.2, wait - waited))
+    return job
+
+
+@routes.post("/jobs/{id}/cancel", **operation("cancelJob", "fit", errors=(404, 409)))
+async def cancel_job(request: Request, job_id: JobId) -> Job:
+    """Cancel a queued or running job. It gives no model, and its patient rows are deleted."""
+    call = call_of(request)
+    return await run_in_threadpool(call.service.queue.cancel, job_id, call.key_id)
+
+
+async def _submit(
+    request: Request,
+    response: Response,
+    content: BinaryIO,
+    order: FitOrder | None,
+    options: ReadOptions,
+    idempotency_key: str | None,
+) -> Job:
+    call = call_of(request)
+    submission = Submission(content, order, options, call.key_id, idempotency_key)
+    async with call.service.children:
+        job = await run_in_threadpool(call.service.queue.submit, submission)
+    response.headers["Location"] = f"/jobs/{job.id}"
+    return job

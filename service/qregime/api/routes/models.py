@@ -1,0 +1,127 @@
+"""Reading, activating, retiring and moving models."""
+
+from typing import Annotated, TypeAlias
+
+import sqlalchemy as sa
+from fastapi import Path, Query, Request, Response
+from fastapi.responses import HTMLResponse
+from starlette.concurrency import run_in_threadpool
+
+from qregime.api.context import call_of
+from qregime.api.examples import example
+from qregime.api.operations import Limit, Offset, Page, operation, router
+from qregime.jobs.isolation import run_isolated
+from qregime.regime.errors import QregimeError
+from qregime.regime.regime import ModelName, Regime
+from qregime.report.heading import Heading
+from qregime.store import bindings, models
+from qregime.store.models import ModelSummary
+
+routes = router("Models")
+Address: TypeAlias = Annotated[
+    str,
+    Path(
+        description="A name, for its active version, or the id of a version.",
+        openapi_examples={"demo": {"value": "depression"}},
+    ),
+]
+VersionId: TypeAlias = Annotated[str, Path(alias="id", description="The id of a version, as GET /models lists it.")]
+_REPORT_POLICY = {"Content-Security-Policy": "default-src 'none'; style-src 'unsafe-inline'; img-src data:"}
+
+
+class Model(ModelSummary, Regime):
+    """One version of a model: its calibration, coefficients, value and warnings."""
+
+
+class ModelPage(Page):
+    """Model versions, newest first."""
+
+    items: list[ModelSummary]
+    """This page."""
+
+
+@routes.get("/models", **operation("listModels", "recommend"))
+async def list_models(
+    request: Request,
+    name: Annotated[ModelName | None, Query(description="Only the versions of this name.")] = None,
+    limit: Limit = 50,
+    offset: Offset = 0,
+) -> ModelPage:
+    """List every version of every model, newest first."""
+    items, total = await call_of(request).service.query(models.list_models, name, limit, offset)
+    return ModelPage(items=items, total=total)
+
+
+@routes.post(
+    "/models/import",
+    status_code=201,
+    **operation("importModel", "fit", body=Regime, example=example("minimal/model.json")),
+)
+async def import_model(
+    request: Request,
+    response: Response,
+    name: Annotated[ModelName | None, Query(description="The name to give it. Default: the one it has.")] = None,
+) -> Model:
+    """Add an exported model as the next version of its name. Like a fit, only a first version becomes active."""
+    call = call_of(request)
+    regime = await run_in_threadpool(Regime.from_json, await request.body(), limits=call.service.settings.limits)
+    if not (name := name or regime.name):
+        raise QregimeError.at("invalid_request", "name", "The model has no name. Give one with ?name=.")
+    added = await call.service.change(models.add_model, name, regime, "model_imported", call.key_id)
+    response.headers["Location"] = f"/models/{added.id}"
+    return _joined(added, regime)
+
+
+@routes.get("/models/{model}", **operation("getModel", "recommend", errors=(404, 409)))
+async def get_model(request: Request, model: Address) -> Model:
+    """Get a model's calibration, coefficients, value and warnings."""
+    return _joined(*await call_of(request).service.query(_read, model))
+
+
+@routes.get("/models/{model}/export", **operation("exportModel", "fit", errors=(404, 409)))
+async def export_model(request: Request, model: Address) -> Regime:
+    """Get a model as another installation imports it, and `Regime.from_json` opens it. It has no patient rows."""
+    _, regime = await call_of(request).service.query(_read, model)
+    return regime
+
+
+@routes.get(
+    "/models/{model}/report", response_class=HTMLResponse, **operation("getReport", "recommend", errors=(404, 409))
+)
+async def get_report(request: Request, model: Address) -> HTMLResponse:
+    """Get one self-contained, printable page for reviewing a model before it is activated."""
+    service = call_of(request).service
+    summary, regime = await service.query(_read, model)
+    heading = Heading(**summary.model_dump(exclude={"patients"})).model_dump_json()
+    async with service.children:
+        page = await run_in_threadpool(run_isolated, "report", heading, [regime.to_json().encode()], service.settings)
+    return HTMLResponse(b"".join(page), headers=_REPORT_POLICY)
+
+
+@routes.post("/models/{id}/activate", **operation("activateModel", "admin", errors=(404, 409)))
+async def activate_model(request: Request, model_id: VersionId) -> Model:
+    """Make this the version that its name stands for. Refused if it is retired, or would break a CDS binding."""
+    call = call_of(request)
+
+    def activate(connection: sa.Connection) -> Model:
+        bindings.check_bindings_fit(connection, models.activate(connection, model_id, call.key_id))
+        return _joined(*_read(connection, model_id))
+
+    return await call.service.change(activate)
+
+
+@routes.post("/models/{id}/retire", **operation("retireModel", "admin", errors=(404, 409)))
+async def retire_model(request: Request, model_id: VersionId) -> Model:
+    """Stop this version from recommending, for good. It stays readable, and no other version takes its place."""
+    call = call_of(request)
+    await call.service.change(models.retire, model_id, call.key_id)
+    return _joined(*await call.service.query(_read, model_id))
+
+
+def _read(connection: sa.Connection, address: str) -> tuple[ModelSummary, Regime]:
+    summary = models.find_model(connection, address)
+    return summary, models.regime_of(connection, summary)
+
+
+def _joined(summary: ModelSummary, regime: Regime) -> Model:
+    return Model(**dict(regime) | dict(summary))

@@ -1,0 +1,72 @@
+"""Terminal output. Labels are printed as text: no markup, and no control characters."""
+
+import json
+import sys
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+from qregime.regime.errors import QregimeError
+from qregime.regime.recommending.recommendation import Recommendation
+from qregime.regime.summary import figure, table
+
+
+def show(text: str) -> None:
+    print(_printable(text))
+
+
+def note(text: str) -> None:
+    print(_printable(text), file=sys.stderr)
+
+
+def show_json(document: Any) -> None:
+    print(json.dumps(document, indent=2))
+
+
+def show_table(header: Sequence[str], rows: Iterable[Sequence[str]], empty: str) -> None:
+    body = [list(row) for row in rows]
+    show(table([list(header), *body], len(header)) if body else empty)
+
+
+def show_error(error: Exception) -> None:
+    if isinstance(error, QregimeError):
+        note("\n".join([f"Error ({error.code}):", *(f"  {each.location}: {each.message}" for each in error.errors)]))
+    else:
+        note(f"Error: {error}")
+
+
+def progress_bar() -> Progress:
+    columns = (TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeElapsedColumn())
+    return Progress(*columns, console=Console(stderr=True))
+
+
+def show_recommendation(answer: Recommendation) -> None:
+    parts = [f"Warning ({notice.code}): {notice.message}" for notice in answer.warnings]
+    for stage in answer.stages:
+        rows = [["Treatment", "Value", "Blip", "Interval", "Chance it is best"]]
+        for each in stage.options:
+            interval = f"{figure(each.interval.lower)} to {figure(each.interval.upper)}" if each.interval else ""
+            rows.append(
+                [each.treatment, figure(each.value), figure(each.blip), interval, f"{each.probability_best:.1%}"]
+            )
+        lines = [
+            f"Stage {stage.stage}: {stage.treatment}, with an expected outcome of {figure(stage.value)}",
+            table(rows, 1),
+        ]
+        for name, reading in stage.calibrated.items():
+            line = f"  {name} is {figure(reading.estimate)}" + (f" ± {figure(reading.sd)}" if reading.sd else "")
+            line += f" from {reading.replicates} reading{'s' * (reading.replicates > 1)}"
+            if name in stage.remeasure:
+                chance = stage.remeasure[name].probability_of_change
+                line += f"; the chance that one more changes the answer is {chance:.1%}"
+            lines.append(line + ".")
+        lines += [f"  This assumes that {column} was {label}." for column, label in stage.assumed_treatments.items()]
+        parts.append("\n".join(lines))
+    parts += [f"Stage {each.stage} is pending: it needs {', '.join(each.needs)}." for each in answer.pending]
+    show("\n\n".join(parts))
+
+
+def _printable(text: str) -> str:
+    return "".join(each if each.isprintable() or each == "\n" else ascii(each)[1:-1] for each in text)

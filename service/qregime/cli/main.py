@@ -1,0 +1,220 @@
+"""The commands and their flags. Each imports what it needs when it runs, so that --help stays quick."""
+
+import sys
+from pathlib import Path
+from typing import Annotated, Any, Literal, TypeAlias
+
+import typer
+from typer import Argument, Option
+from typer.core import TyperGroup
+
+from qregime.version import __version__
+
+
+class _Commands(TyperGroup):
+    def invoke(self, ctx: Any) -> Any:
+        """Show a refusal as its faults, not as a traceback."""
+        try:
+            return super().invoke(ctx)
+        except (ValueError, OSError) as error:
+            from qregime.cli.display import show_error
+            from qregime.regime.errors import QregimeError
+
+            if isinstance(error, BrokenPipeError) or not isinstance(error, QregimeError | OSError):
+                raise
+            show_error(error)
+            sys.exit(1)
+
+
+# Tracebacks show no local variables, which could be patients' values.
+app = typer.Typer(
+    cls=_Commands, no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False
+)
+models_app = typer.Typer(rich_markup_mode=None)
+keys_app = typer.Typer(no_args_is_help=True, rich_markup_mode=None, help="Manage API keys, directly in the database.")
+app.add_typer(models_app, name="models")
+app.add_typer(keys_app, name="keys")
+
+_URL = "http://127.0.0.1:8000"
+Url: TypeAlias = Annotated[str, Option(envvar="QREGIME_URL", help="The service. QREGIME_API_KEY is sent as its key.")]
+Json: TypeAlias = Annotated[bool, Option("--json", help="Print JSON instead of tables.")]
+Model: TypeAlias = Annotated[str, Argument(help="A name, for its active version, or the id of a version.")]
+VersionId: TypeAlias = Annotated[str, Argument(metavar="ID", help="The id of a version.")]
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def main(
+    version: Annotated[bool, Option("--version", callback=_print_version, help="Print the version and exit.")] = False,
+) -> None:
+    """Learn treatment regimes from covariates measured with error, and recommend treatments."""
+
+
+@app.command()
+def serve(
+    host: Annotated[str, Option(envvar="QREGIME_HOST", help="Beyond loopback, every call needs a key.")] = "127.0.0.1",
+    port: Annotated[int, Option(envvar="QREGIME_PORT", min=1, max=65535)] = 8000,
+    no_worker: Annotated[bool, Option("--no-worker", help="Leave fits to `qregime worker` processes.")] = False,
+    processes: Annotated[int, Option(min=1, help="API processes.")] = 1,
+) -> None:
+    """Migrate the database, serve the API, and keep one worker running."""
+    from qregime.cli import processes as run
+
+    run.serve(host, port, processes, with_worker=not no_worker)
+
+
+@app.command()
+def worker(supervised: Annotated[bool, Option(hidden=True)] = False) -> None:
+    """Run fits from the queue. Start as many as you like, on any host."""
+    from qregime.cli import processes as run
+
+    run.work(supervised=supervised)
+
+
+@app.command()
+def migrate() -> None:
+    """Bring the database up to date."""
+    from qregime.cli import local
+
+    local.migrate()
+
+
+@app.command()
+def fit(
+    data: Annotated[Path, Argument(help="A table with one row per patient.")],
+    spec: Annotated[Path, Argument(help="The spec, as JSON.")],
+    name: Annotated[str, Option(help="The model's name. Each fit under a name is its next version.")],
+    url: Url = _URL,
+    sheet: Annotated[str | None, Option(help="A workbook's sheet.")] = None,
+    delimiter: Annotated[Literal["comma", "semicolon", "tab", "pipe"] | None, Option()] = None,
+    decimal: Annotated[Literal["point", "comma"] | None, Option(help="The decimal mark.")] = None,
+    encoding: Annotated[str | None, Option(help="A text file's encoding, such as cp1250.")] = None,
+    header_row: Annotated[int | None, Option(help="The row with the column names.")] = None,
+    exact_headers: Annotated[bool, Option("--exact-headers", help="Match column names exactly.")] = False,
+    as_json: Json = False,
+) -> None:
+    """Fit a regime on a running service, and print it."""
+    from qregime.cli import remote
+
+    options = {"sheet": sheet, "delimiter": delimiter, "decimal": decimal, "encoding": encoding}
+    remote.fit(
+        url, data, spec, {"name": name, "header_row": header_row, "exact_headers": exact_headers} | options, as_json
+    )
+
+
+@app.command()
+def recommend(
+    model: Model,
+    patient: Annotated[Path, Argument(help="The patient, as JSON; - for standard input.", allow_dash=True)],
+    url: Url = _URL,
+    as_json: Json = False,
+) -> None:
+    """Recommend treatments for one patient."""
+    from qregime.cli import remote
+
+    remote.recommend(url, model, patient, as_json)
+
+
+@app.command()
+def report(
+    model: Model,
+    output: Annotated[Path | None, Option("--output", "-o", help="Default: MODEL.html; - for standard output.")] = None,
+    url: Url = _URL,
+    as_json: Json = False,
+) -> None:
+    """Save a model's report, one printable HTML page."""
+    from qregime.cli import remote
+
+    remote.report(url, model, output, as_json)
+
+
+@models_app.callback(invoke_without_command=True)
+def models(context: typer.Context, url: Url = _URL, as_json: Json = False) -> None:
+    """List a service's models, or show, activate or retire one."""
+    if context.invoked_subcommand is None:
+        from qregime.cli import remote
+
+        remote.list_models(url, as_json)
+    else:
+        # Flags given before the subcommand count for it too.
+        context.default_map = {context.invoked_subcommand: {"url": url, "as_json": as_json}}
+
+
+@models_app.command()
+def show(model: Model, url: Url = _URL, as_json: Json = False) -> None:
+    """Print a model's warnings, coefficients and value."""
+    from qregime.cli import remote
+
+    remote.show_model(url, model, as_json)
+
+
+@models_app.command()
+def activate(model_id: VersionId, url: Url = _URL, as_json: Json = False) -> None:
+    """Make a version the one that its name stands for."""
+    from qregime.cli import remote
+
+    remote.change_model(url, model_id, "activate", as_json)
+
+
+@models_app.command()
+def retire(model_id: VersionId, url: Url = _URL, as_json: Json = False) -> None:
+    """Stop a version from recommending, for good."""
+    from qregime.cli import remote
+
+    remote.change_model(url, model_id, "retire", as_json)
+
+
+@keys_app.command("create")
+def create_key(
+    scope: Annotated[Literal["recommend", "fit", "admin"], Option(help="Each includes those before it.")],
+    name: Annotated[str, Option(help="Whose it is, for the audit trail.")] = "",
+) -> None:
+    """Print a new key. It cannot be shown again, and from now on every call needs a key."""
+    from qregime.cli import local
+
+    local.create_key(scope, name)
+
+
+@keys_app.command("list")
+def list_keys(as_json: Json = False) -> None:
+    """List keys, without their secrets."""
+    from qregime.cli import local
+
+    local.list_keys(as_json)
+
+
+@keys_app.command("revoke")
+def revoke_key(key_id: Annotated[str, Argument(metavar="ID", help="As `keys list` shows it.")]) -> None:
+    """Revoke a key. Every process refuses it within a second."""
+    from qregime.cli import local
+
+    local.revoke_key(key_id)
+
+
+@app.command()
+def simulate(
+    studies: Annotated[
+        list[str] | None,
+        Argument(
+            help="The paper's one-stage, two-stage, nonlinear, accuracy and value (the default); or, beyond the paper, "
+            "options, robustness, non-regular and probabilities.",
+            show_default=False,
+        ),
+    ] = None,
+    full: Annotated[bool, Option("--full", help="The paper's size: every setting, 500 trials, 200 resamples.")] = False,
+    trials: Annotated[int | None, Option(min=2, help="Trials for each setting. Default: 20.")] = None,
+    resamples: Annotated[int | None, Option(min=2, help="Resamples for each fit. Default: 50.")] = None,
+    seed: Annotated[int, Option(min=0)] = 0,
+    processes: Annotated[int | None, Option(min=1, help="Default: one for each core.")] = None,
+    plot: Annotated[Path, Option(help="Where to draw the estimates' distributions.")] = Path("simulation.png"),
+    as_json: Json = False,
+) -> None:
+    """Rerun the paper's simulation studies, and print our figures beside the published ones."""
+    from qregime.cli.simulating import simulate
+
+    simulate(studies, full, trials, resamples, seed, processes, plot, as_json)

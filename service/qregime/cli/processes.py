@@ -1,0 +1,135 @@
+"""`serve` and `worker`: the processes of a running service."""
+
+import errno
+import os
+import signal
+import socket
+import subprocess
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from tempfile import TemporaryDirectory
+
+import uvicorn
+from starlette.types import ASGIApp
+
+from qregime.jobs.isolation import exit_with_parent
+from qregime.logs import configure_logs, fields, log
+from qregime.regime.errors import QregimeError
+from qregime.settings import Settings, is_loopback, load_settings
+from qregime.store import keys
+from qregime.store.migrate import open_database
+
+# Fits run side by side in processes, on matrices too small for threads to help. Arrow's own allocator reserves address
+# space by the gigabyte, which would count against max_memory_bytes.
+_LIBRARY_SETTINGS = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "ARROW_DEFAULT_MEMORY_POOL": "system"}
+_STOP_SECONDS = 5
+
+
+def serve(host: str, port: int, processes: int, *, with_worker: bool) -> None:
+    os.environ["QREGIME_HOST"] = host  # for the API processes, which need a key unless it is loopback
+    settings = _start()
+    _check_port(host, port)
+    database = open_database(settings.database_url)
+    with database.transaction() as connection:
+        has_keys = bool(keys.keys_by_digest(connection))
+    database.close()
+    if not has_keys and is_loopback(host):
+        log.info("no key is needed on loopback until one is made with: qregime keys create --scope admin")
+    elif not has_keys:
+        log.warning("every call needs a key, and there is none; make the first with: qregime keys create --scope admin")
+
+    # Uvicorn raises the signal again once it has stopped, and the default action would skip the clean-up below.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+    with ExitStack() as stack:
+        if processes > 1:
+            os.environ["PROMETHEUS_MULTIPROC_DIR"] = stack.enter_context(TemporaryDirectory(prefix="qregime-metrics-"))
+        if with_worker:
+            stack.enter_context(_supervised_worker())
+        log.info("serving", extra=fields(host=host, port=port, processes=processes))
+        uvicorn.run(
+            f"{__name__}:api_process",
+            factory=True,
+            host=host,
+            port=port,
+            workers=processes,
+            log_config=None,
+            access_log=False,
+            server_header=False,
+            proxy_headers=False,
+            ws="none",
+            timeout_graceful_shutdown=_STOP_SECONDS,
+            timeout_worker_healthcheck=60,
+        )
+
+
+def api_process() -> ASGIApp:
+    from qregime.api.app import create_app
+
+    exit_with_parent()
+    return create_app(_start())
+
+
+def work(*, supervised: bool) -> None:
+    from qregime.jobs.worker import run_worker
+
+    settings = _start()
+    if supervised:
+        threading.Thread(target=_stop_when_input_ends, daemon=True).start()
+    run_worker(open_database(settings.database_url), settings)
+
+
+def _start() -> Settings:
+    for name, value in _LIBRARY_SETTINGS.items():
+        os.environ.setdefault(name, value)
+    settings = load_settings()
+    configure_logs(settings.log_level)
+    return settings
+
+
+def _check_port(host: str, port: int) -> None:
+    try:
+        socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET).close()
+    except OSError as error:
+        if error.errno == errno.EADDRINUSE:
+            message = f"Port {port} is already in use. Stop what is listening there, or choose another port."
+            raise QregimeError.at("invalid_setting", "--port", message) from None
+        raise QregimeError.at(
+            "invalid_setting", "--host", f"Cannot listen on {host}:{port}: {error.strerror}."
+        ) from None
+
+
+@contextmanager
+def _supervised_worker() -> Iterator[None]:
+    """Keep one worker alive. It reads a pipe from this process, so it stops even if this one is killed outright."""
+    stopping = threading.Event()
+
+    def supervise() -> None:
+        while not stopping.is_set():
+            with subprocess.Popen(
+                [sys.executable, "-m", "qregime", "worker", "--supervised"], stdin=subprocess.PIPE
+            ) as worker:
+                while worker.poll() is None and not stopping.wait(0.1):
+                    pass
+                worker.terminate()
+                try:
+                    worker.wait(_STOP_SECONDS)
+                except subprocess.TimeoutExpired:
+                    worker.kill()
+            if not stopping.wait(1):
+                log.warning("the worker died, and is being replaced", extra=fields(exit_code=worker.returncode))
+
+    supervisor = threading.Thread(target=supervise)
+    supervisor.start()
+    try:
+        yield
+    finally:
+        stopping.set()
+        supervisor.join()
+
+
+def _stop_when_input_ends() -> None:
+    while os.read(sys.stdin.fileno(), 1):
+        pass
+    os.kill(os.getpid(), signal.SIGTERM)

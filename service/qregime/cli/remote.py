@@ -1,0 +1,141 @@
+"""The commands that are clients of a running service."""
+
+import json
+import os
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Literal
+from urllib.parse import quote
+
+import httpx
+
+from qregime.cli.display import note, progress_bar, show, show_json, show_recommendation, show_table
+from qregime.regime.errors import Problem, QregimeError
+from qregime.regime.recommending.recommendation import Recommendation
+
+_PAGE = 500
+
+
+def fit(url: str, data: Path, spec: Path, fields: Mapping[str, object], as_json: bool) -> None:
+    form = {name: str(value) for name, value in fields.items() if value} | {"spec": json.dumps(_read_json(spec))}
+    with _Client(url) as client, data.open("rb") as file, progress_bar() as bar:
+        task = bar.add_task("checking", total=1)
+        job = client.call("POST", "/fit/upload", data=form, files={"file": ("data", file)}).json()
+        try:
+            while job["status"] in ("queued", "running"):
+                bar.update(task, description=job["status"], completed=job["progress"])
+                job = client.call("GET", f"/jobs/{job['id']}", params={"wait": 0.25}).json()
+        except (KeyboardInterrupt, QregimeError):
+            note(f"The job goes on. It is at {url}/jobs/{job['id']}")
+            raise
+        bar.update(task, description=job["status"], completed=job["progress"])
+    if job["error"]:
+        raise QregimeError.of(Problem(**job["error"]))
+    if job["status"] == "cancelled":
+        raise QregimeError.at("job_ended", "job", "It was cancelled.")
+    show_model(url, job["model_id"], as_json)
+
+
+def recommend(url: str, model: str, patient: Path, as_json: bool) -> None:
+    with _Client(url) as client:
+        answer = client.call(
+            "POST", "/recommend", content=json.dumps({"model": model, "patient": _read_json(patient)})
+        ).json()
+    if as_json:
+        show_json(answer)
+    else:
+        show_recommendation(Recommendation.model_validate(answer, extra="ignore"))
+
+
+def report(url: str, model: str, output: Path | None, as_json: bool) -> None:
+    with _Client(url) as client:
+        page = client.call("GET", f"/models/{quote(model, safe='')}/report").content
+    if str(output := output or Path(f"{model}.html")) == "-":
+        sys.stdout.buffer.write(page)
+        return
+    output.write_bytes(page)
+    show(json.dumps({"path": str(output)}) if as_json else f"Saved {output}")
+
+
+def list_models(url: str, as_json: bool) -> None:
+    models: list[dict[str, Any]] = []
+    with _Client(url) as client:
+        while page := client.call("GET", "/models", params={"limit": _PAGE, "offset": len(models)}).json()["items"]:
+            models += page
+    if as_json:
+        show_json(models)
+        return
+    rows = (
+        [each["name"], str(each["version"]), _state(each), f"{each['patients']:,}", each["created_at"][:16], each["id"]]
+        for each in models
+    )
+    show_table(["Name", "Version", "State", "Patients", "Created (UTC)", "Id"], rows, "There are no models yet.")
+
+
+def show_model(url: str, address: str, as_json: bool) -> None:
+    with _Client(url) as client:
+        model = client.call("GET", f"/models/{quote(address, safe='')}").json()
+    if as_json:
+        show_json(model)
+        return
+    from qregime.regime.regime import Regime
+
+    show(f"{_headline(model)}\n{Regime.model_validate(model, extra='ignore').summary()}")
+    if _state(model) == "not active":
+        note(f"\nTo put it to use: qregime models activate {model['id']}")
+
+
+def change_model(url: str, model_id: str, action: Literal["activate", "retire"], as_json: bool) -> None:
+    with _Client(url) as client:
+        model = client.call("POST", f"/models/{quote(model_id, safe='')}/{action}").json()
+    show(json.dumps(model, indent=2) if as_json else _headline(model))
+
+
+class _Client(httpx.Client):
+    def __init__(self, url: str) -> None:
+        key = os.environ.get("QREGIME_API_KEY", "").strip()
+        if not (key.isascii() and key.isprintable()):
+            raise QregimeError.at("invalid_setting", "QREGIME_API_KEY", "Is not a key.")
+        try:
+            headers = {"Authorization": f"Bearer {key}"} if key else {}
+            super().__init__(base_url=url, headers=headers, timeout=httpx.Timeout(None, connect=10))
+        except httpx.InvalidURL:
+            raise QregimeError.at("invalid_setting", "--url", "Is not a URL.") from None
+
+    def call(self, method: str, path: str, **options: Any) -> httpx.Response:
+        try:
+            response = self.request(method, path, **options)
+        except httpx.TransportError as error:
+            message = f"No answer from {self.base_url} ({error}). Start one with `qregime serve`, or give its address."
+            raise QregimeError.at("invalid_setting", "--url", message) from None
+        if response.is_success:
+            return response
+        if response.headers.get("content-type") != "application/problem+json":
+            raise QregimeError.at(
+                "invalid_setting", "--url", f"{self.base_url} answered {response.status_code}, and not as qregime does."
+            )
+        if response.status_code == 401:
+            raise QregimeError.at(
+                "unauthorized", "QREGIME_API_KEY", "Set it to a valid key from `qregime keys create`."
+            )
+        raise QregimeError.of(Problem.model_validate_json(response.content, extra="ignore"))
+
+
+def _read_json(path: Path) -> Any:
+    """As bytes, so that `json` recognises a byte-order mark and UTF-16."""
+    try:
+        return json.loads(sys.stdin.buffer.read() if str(path) == "-" else path.read_bytes())
+    except json.JSONDecodeError as error:
+        message = f"Not JSON: {error.msg} at line {error.lineno}, character {error.colno}."
+        raise QregimeError.at("invalid_request", str(path), message) from None
+    except (ValueError, RecursionError):
+        raise QregimeError.at("invalid_request", str(path), "Not JSON in UTF-8 or UTF-16.") from None
+
+
+def _state(model: Mapping[str, Any]) -> str:
+    return "retired" if model["retired_at"] else "active" if model["active"] else "not active"
+
+
+def _headline(model: Mapping[str, Any]) -> str:
+    return f"{model['name']} version {model['version']} is {_state(model)} (id {model['id']})"

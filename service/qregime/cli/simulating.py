@@ -1,0 +1,66 @@
+"""`qregime simulate`."""
+
+import os
+from collections.abc import Sequence
+from itertools import groupby
+from pathlib import Path
+
+from qregime.cli.display import note, progress_bar, show, show_json
+from qregime.regime.errors import QregimeError
+from qregime.regime.summary import table
+from qregime.simulation import paper
+from qregime.simulation.plot import draw_errors
+from qregime.simulation.runner import STUDIES, Result, run_studies
+
+_HEADINGS = {"bias": "Bias", "se": "Bootstrap SE", "coverage": "Coverage %", "mean": "Mean"}
+
+
+def simulate(
+    studies: Sequence[str] | None,
+    full: bool,
+    trials: int | None,
+    resamples: int | None,
+    seed: int,
+    processes: int | None,
+    plot: Path,
+    as_json: bool,
+) -> None:
+    if plot.suffix not in (".png", ".svg", ".pdf") or not plot.parent.is_dir():
+        raise QregimeError.at("invalid_request", "--plot", "Must be a .png, .svg or .pdf file in a folder that exists.")
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the processes that run the trials
+    trials, resamples = trials or (500 if full else 20), resamples or (200 if full else 50)
+    with progress_bar() as bar:
+        task = bar.add_task(f"{trials} trials, {resamples} resamples", total=1)
+        results = run_studies(
+            studies or list(paper.STUDIES),
+            trials=trials,
+            resamples=resamples,
+            every_setting=full,
+            seed=seed,
+            processes=processes or os.cpu_count() or 1,
+            progress=lambda share: bar.update(task, completed=share),
+        )
+    if as_json:
+        fields = ("study", "setting", "analysis", "quantity", "statistic", "mean", "error", "sd", "published")
+        show_json([{field: getattr(result, field) for field in fields} for result in results])
+    else:
+        for name, group in groupby(results, key=lambda result: result.study):
+            show(f"{STUDIES[name].title}\n{_table(list(group))}\n")
+        show("Ours ± its Monte Carlo error, and in brackets the published figure. SD is the spread over trials.")
+    if draw_errors(results, plot):
+        note(f"The estimates' distributions are in {plot}")
+
+
+def _table(results: Sequence[Result]) -> str:
+    rows = [["Setting", "Analysis", "Quantity", "SD", *_HEADINGS.values()]]
+    for key, group in groupby(results, key=lambda result: (result.setting, result.analysis, result.quantity)):
+        found = {result.statistic: result for result in group}
+        spread = f"{found['bias'].sd:.3f}" if "bias" in found else ""
+        rows.append([*key, spread, *(_cell(found[each]) if each in found else "" for each in _HEADINGS)])
+    return table(rows, 3)
+
+
+def _cell(result: Result) -> str:
+    digits = 1 if result.statistic == "coverage" or result.study == "accuracy" or "%" in result.quantity else 3
+    published = "" if result.published is None else f" [{result.published:.{digits}f}]"
+    return f"{result.mean:.{digits}f} ± {result.error:.{digits}f}{published}"
