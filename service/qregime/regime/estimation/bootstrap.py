@@ -17,7 +17,8 @@ from qregime.regime.estimation.weights import PatientWeights, Weights
 Statistics: TypeAlias = dict[tuple[str, int], Floats]
 """(resamples, numbers) arrays by kind and stage index. The regime's values count as the first stage's."""
 
-_BLOCK_FLOATS = 2**19
+_BLOCK_FLOATS = 2**20
+_HEAP_HINT = 31 * 2**20
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,9 @@ class Resampler:
         """Fit the spec's resamples, each of `size` patients, telling `progress` the share that is done."""
         options, step = self._estimator.spec.bootstrap, self._block
         blocks, done = [], 0
+        # Freeing one large array, even untouched, teaches glibc to keep freed memory. Otherwise it returns each
+        # block's arrays to the kernel, and faulting them in again takes 40% of the time.
+        np.empty(_HEAP_HINT, dtype=np.uint8)
         for drawn in draw_counts(options.seed, len(self._estimator.sample), size, options.samples):
             for counts in np.array_split(drawn, -(-len(drawn) // step)):
                 blocks.append(_statistics(self._estimator.fit(self._weights(counts), self._point)))
