@@ -67,9 +67,8 @@ class Settings(BaseSettings, Limits):
     @classmethod
     def _supported(cls, url: str) -> str:
         scheme, _, rest = url.partition("://")
-        if scheme in ("postgres", "postgresql", "postgresql+psycopg"):
-            return f"postgresql+psycopg://{rest}"
-        if scheme != "sqlite" or rest in ("", "/") or ":memory:" in rest:
+        in_memory = scheme == "sqlite" and (rest in ("", "/") or ":memory:" in rest)
+        if in_memory or scheme not in ("sqlite", "postgres", "postgresql", "postgresql+psycopg"):
             raise ValueError("Must be sqlite:///FILE or postgresql://…; several processes share it")
         return url
 

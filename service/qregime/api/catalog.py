@@ -12,12 +12,11 @@ from qregime.regime.limits import Limits
 from qregime.regime.recommending.recommender import Recommender
 from qregime.regime.regime import Regime, recommender_of
 from qregime.store import bindings, keys, models
-from qregime.store.database import Database, revision
+from qregime.store.database import STALE_SECONDS, Database, revision
 from qregime.store.keys import Key
 from qregime.store.models import ModelSummary
 
 _POLL_SECONDS = 0.2
-_TRUST_SECONDS = 0.8  # an older copy is never used, so a retired model stops answering within a second
 _MOST_MODELS = 128
 
 
@@ -48,7 +47,7 @@ class Catalog:
         self._outage: QregimeError | None = None
 
     async def snapshot(self) -> Snapshot:
-        if time.monotonic() - self._confirmed > _TRUST_SECONDS:
+        if time.monotonic() - self._confirmed > STALE_SECONDS:
             return await self.refresh()
         return self._snapshot
 

@@ -1,9 +1,11 @@
 """The commands that work directly on the database."""
 
+import time
+
 from qregime.cli.display import note, show_json, show_table
 from qregime.settings import load_settings
 from qregime.store import keys
-from qregime.store.database import Database
+from qregime.store.database import STALE_SECONDS, Database
 from qregime.store.migrate import open_database
 
 
@@ -13,7 +15,10 @@ def migrate() -> None:
 
 def create_key(scope: keys.Scope, name: str) -> None:
     with _database().transaction() as connection:
+        first = not keys.keys_by_digest(connection)
         key, secret = keys.create_key(connection, scope, name)
+    if first:
+        time.sleep(STALE_SECONDS)  # until no process still lets callers in without one
     note(f"Created the {scope} key {key.id}. Keep it now: it cannot be shown again.")
     print(secret)
 
@@ -39,6 +44,7 @@ def list_keys(as_json: bool) -> None:
 def revoke_key(key_id: str) -> None:
     with _database().transaction() as connection:
         keys.revoke_key(connection, key_id)
+    time.sleep(STALE_SECONDS)  # until it is true of every process
     note(f"Revoked the key {key_id}.")
 
 

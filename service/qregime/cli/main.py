@@ -190,7 +190,7 @@ def list_keys(as_json: Json = False) -> None:
 
 @keys_app.command("revoke")
 def revoke_key(key_id: Annotated[str, Argument(metavar="ID", help="As `keys list` shows it.")]) -> None:
-    """Revoke a key. Every process refuses it within a second."""
+    """Revoke a key. Once this returns, every process refuses it."""
     from qregime.cli import local
 
     local.revoke_key(key_id)

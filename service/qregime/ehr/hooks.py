@@ -37,7 +37,7 @@ class CdsServices(_Message):
 
 
 class CdsContext(_Message):
-    """Whose chart is open."""
+    """The patient-view hook's context."""
 
     patient_id: str = Field(pattern=r"^(Patient/)?[A-Za-z0-9.-]{1,64}$")
     """The FHIR id of the Patient."""

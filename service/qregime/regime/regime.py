@@ -72,12 +72,12 @@ class Regime(Document):
         """Open what `to_json`, or a service's export, wrote. The text need not be trusted."""
         try:
             regime = parse(Regime, text, "invalid_model")
+            checked_designs(regime.spec, regime.stages, limits or Limits())
         except QregimeError as error:
             if any(each.location == "format" for each in error.errors):
                 message = f"This release reads format {FORMAT}. If the model is from a later one, upgrade qregime."
                 raise QregimeError.at("invalid_model", "format", message) from None
-            raise
-        checked_designs(regime.spec, regime.stages, limits or Limits())
+            raise QregimeError("invalid_model" if error.code == "invalid_spec" else error.code, error.errors) from None
         return regime
 
     @cached_property

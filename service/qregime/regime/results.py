@@ -136,7 +136,7 @@ class FittedStage(Document):
     """How many entered it."""
     treatments: tuple[str, ...] = Field(min_length=2)
     """The reference, then the others."""
-    calibration: Calibration | None
+    calibration: Calibration | None = None
     """Null if the stage calibrates nothing."""
     reliability: tuple[Reliability, ...]
     """For each measurement of this stage that is calibrated."""
@@ -144,13 +144,13 @@ class FittedStage(Document):
     """The expected outcome under the reference treatment, with the best treatments later."""
     blip: tuple[BlipCoefficient, ...]
     """What each other treatment adds to that."""
-    blip_covariance: Matrix | None
+    blip_covariance: Matrix | None = None
     """The covariance of `blip` over resamples; null without a bootstrap."""
     naive_blip: tuple[BlipCoefficient, ...]
     """The blip if mean readings are taken as exact: point estimates, for comparison. Empty if nothing is calibrated."""
     propensity: tuple[Coefficient, ...]
     """For `dwols`, the log odds of the non-reference treatment."""
-    near_ties: float | None = Field(ge=0, le=1)
+    near_ties: float | None = Field(default=None, ge=0, le=1)
     """From stage 2 on, the share of patients whose two best treatments cannot be told apart."""
     arms: tuple[Arm, ...]
     """Patient flow."""
@@ -165,7 +165,7 @@ class FittedStage(Document):
 class Comparison(Document):
     """The learned regime against another way to treat. In-sample, so the gain is optimistic."""
 
-    treatments: tuple[str, ...] | None
+    treatments: tuple[str, ...] | None = None
     """What everyone is given at each stage; null for the care that was observed."""
     value: Estimate
     """The mean outcome under it."""
@@ -174,7 +174,7 @@ class Comparison(Document):
 
 
 class BootstrapSummary(Document):
-    """What the bootstrap did."""
+    """The resamples behind a model's intervals."""
 
     resamples: NonNegativeInt
     """How many were drawn. `m_out_of_n` draws `samples` of size m for earlier stages and as many for the last."""

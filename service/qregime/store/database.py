@@ -1,5 +1,6 @@
 """The connection pool, and what an outage looks like to its users."""
 
+import re
 import sqlite3
 import time
 from collections.abc import Iterator
@@ -11,13 +12,16 @@ import sqlalchemy as sa
 from qregime.regime.errors import QregimeError
 from qregime.store import schema
 
+STALE_SECONDS = 0.8
+"""No process answers from a copy of the catalog that it last confirmed longer ago than this."""
+
 _BUSY_SECONDS = 30
 _POSTGRES = {"connect_timeout": 3, "keepalives_idle": 5, "keepalives_interval": 2, "tcp_user_timeout": 10_000}
 
 
 class Database:
     def __init__(self, url: str) -> None:
-        self.url = url
+        self.url = url = re.sub("^postgres(ql)?:", "postgresql+psycopg:", url)
         self.is_sqlite = url.startswith("sqlite")
         arguments = {"timeout": _BUSY_SECONDS, "isolation_level": "IMMEDIATE"} if self.is_sqlite else _POSTGRES
         try:

@@ -27,7 +27,7 @@ def open_database(url: str) -> Database:
         cause = error.__cause__ if isinstance(error, QregimeError) else error
         message = f"Cannot use {database.engine.url}: {str(getattr(cause, 'orig', cause)).splitlines()[0]}"
         raise QregimeError.at("database_unavailable", "QREGIME_DATABASE_URL", message) from None
-    DBOS.migrate(url)  # its own tables, under its own lock
+    DBOS.migrate(database.url)  # its own tables, under its own lock
     return database
 
 

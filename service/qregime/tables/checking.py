@@ -1,5 +1,7 @@
 """Judges a table's cells against the spec. The result is a cohort, or every fault that was found."""
 
+import re
+
 import numpy as np
 
 from qregime.regime.arrays import Floats, Mask
@@ -11,6 +13,7 @@ from qregime.tables.numbers import read_numbers
 from qregime.tables.options import Order
 from qregime.tables.table import Table
 
+_SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]")
 _LARGEST = 1e50
 _LONGEST_LABEL = 200
 _SHARED_LABEL = 5  # an error may quote a label that this many patients have; a rarer one could be anything
@@ -144,6 +147,8 @@ class _Checker:
             message = f"More than {most} different values (the limit {limit}), as a dose or an id would have. {remedy}."
             self._fault(column, message)
             return None
+        if failed := [code for code, each in enumerate(categories.labels) if _SPREADSHEET_ERROR.fullmatch(each)]:
+            self._flag(column, np.isin(categories.codes, failed), "A spreadsheet formula has no value in {}. Mend it.")
         if too_long := [code for code, each in enumerate(categories.labels) if len(each) > _LONGEST_LABEL]:
             message = f"A label is longer than {_LONGEST_LABEL} characters in {{}}. Shorten it."
             self._flag(column, np.isin(categories.codes, too_long), message)

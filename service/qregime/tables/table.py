@@ -14,6 +14,9 @@ from qregime.regime.arrays import Floats, Integers
 from qregime.regime.errors import Fault, QregimeError
 from qregime.regime.labels import tidy
 
+CELL_ERROR = "#ERROR!"
+"""Stands for a spreadsheet's formula that has no value. As text, it is refused in a numeric column."""
+
 
 @dataclass(frozen=True)
 class Cells:

@@ -1,0 +1,57 @@
+# docker compose up --detach
+# docker compose exec api qregime keys create --scope admin
+name: qregime
+
+x-qregime: &qregime
+  build: .
+  init: true
+  env_file:
+    - path: .env # any QREGIME_* setting
+      required: false
+  environment:
+    QREGIME_DATABASE_URL: postgresql://qregime:${POSTGRES_PASSWORD:-qregime}@db/qregime
+
+x-after-migration: &after-migration
+  restart: unless-stopped
+  depends_on:
+    migrate:
+      condition: service_completed_successfully
+
+services:
+  db:
+    image: postgres:17
+    restart: unless-stopped
+    environment:
+      POSTGRES_USER: qregime
+      POSTGRES_PASSWORD: ${POSTGRES_PASSWORD:-qregime}
+    volumes:
+      - database:/var/lib/postgresql/data
+    healthcheck:
+      # Over TCP, since the server that runs while a new volume is set up listens only on its socket.
+      test: [CMD, pg_isready, --host, 127.0.0.1, --username, qregime]
+      interval: 2s
+      retries: 30
+
+  migrate:
+    <<: *qregime
+    command: [qregime, migrate]
+    healthcheck:
+      disable: true
+    depends_on:
+      db:
+        condition: service_healthy
+
+  api:
+    <<: [*qregime, *after-migration]
+    command: [qregime, serve, --no-worker]
+    ports:
+      - 127.0.0.1:${PORT:-8000}:8000
+
+  worker:
+    <<: [*qregime, *after-migration]
+    command: [qregime, worker]
+    healthcheck:
+      disable: true # it has no port; qregime_workers in /metrics counts the live ones
+
+volumes:
+  database:

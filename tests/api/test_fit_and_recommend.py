@@ -1,0 +1,148 @@
+import hashlib
+import json
+
+import pandas as pd
+import pytest
+
+import qregime
+from tests.support.data import EXAMPLES, example, paper
+from tests.support.service import problem
+
+PATIENT = example("depression/patient.json")
+PAPER_PATIENT = {"measurements": {"x1": [0.3]}, "covariates": {"z1": 1}}
+
+
+def test_the_service_gives_the_librarys_numbers(client):
+    trial = EXAMPLES / "depression/trial.csv"
+    regime = qregime.fit(pd.read_csv(trial), example("depression/spec.json"))
+
+    model = client.get("/models/depression").json()
+    answer = client.post("/recommend", json={"model": "depression", "patient": PATIENT}).json()
+
+    assert model["stages"] == json.loads(regime.to_json())["stages"]
+    assert answer == regime.recommend(PATIENT).model_dump() | {"model_id": model["id"]}
+    assert model["provenance"] == regime.provenance.model_dump() | {
+        "file_sha256": hashlib.sha256(trial.read_bytes()).hexdigest()
+    }
+
+
+def test_json_rows_and_an_upload_give_one_model(client):
+    frame, spec = paper(samples=10)
+    rows = json.loads(json.dumps(frame.to_dict("records")).replace("NaN", "null"))
+    submitted = client.post("/fit", json={"data": rows, "name": "rows", "spec": spec})
+
+    assert submitted.headers["location"] == f"/jobs/{submitted.json()['id']}"
+    from_rows = client.get(f"/models/{client.finish(submitted)['model_id']}").json()
+    from_file = client.fitted("file", spec, frame.to_csv(sep=";", decimal=",").encode("utf-16"))
+    assert from_rows["stages"] == from_file["stages"]
+    assert from_rows["provenance"]["data_sha256"] == from_file["provenance"]["data_sha256"]
+
+
+def test_what_the_spec_and_table_show_is_refused_at_once(client):
+    frame, spec = paper()
+    before = client.get("/jobs").json()["total"]
+
+    assert "spec.outcome" in problem(client.upload("m", {"stages": spec["stages"]}, frame), 422, "invalid_request")
+    assert "name" in problem(client.upload("a/b", spec, frame), 422, "invalid_request")
+    assert "encoding" in problem(client.upload("m", spec, frame, encoding="rot13"), 422, "invalid_request")
+    assert "data.z1" in problem(client.upload("m", spec, frame.drop(columns="z1")), 422, "invalid_data")
+    assert "spec.stages[0]" in problem(client.upload("m", spec, frame.assign(z1=1)), 422, "not_estimable")
+    assert "file" in problem(
+        client.post("/fit/upload", data={"name": "m", "spec": "{}", "file": "x"}), 422, "invalid_request"
+    )
+    for body in (b"", b"[]", b'{"name": "m", "data": [', b"\xff", b'{"data": ' + b"[" * 100_000):
+        assert "body" in problem(client.post("/fit", content=body), 422, "invalid_request")
+    assert client.get("/jobs").json()["total"] == before
+
+
+def test_a_refit_is_used_only_once_activated_and_a_retired_model_refuses(client):
+    def answered_by(model):
+        return client.post("/recommend", json={"model": model, "patient": PAPER_PATIENT})
+
+    first, second = (client.fitted("versions", *reversed(paper(seed=seed))) for seed in (1, 2))
+    assert [(each["version"], each["active"]) for each in (first, second)] == [(1, True), (2, False)]
+    assert answered_by("versions").json()["model_id"] == first["id"]
+    assert answered_by(second["id"]).json()["model_id"] == second["id"]
+
+    assert client.post(f"/models/{second['id']}/activate").json() == second | {"active": True}
+    assert answered_by("versions").json()["model_id"] == second["id"]
+
+    problem(client.post("/models/versions/retire"), 404, "not_found")
+    assert client.post(f"/models/{second['id']}/retire").json()["retired_at"]
+    for model in ("versions", second["id"]):
+        problem(answered_by(model), 409, "model_retired")
+    assert client.get(f"/models/{second['id']}").json()["stages"] == second["stages"]
+    page = client.get("/models", params={"name": "versions", "limit": 1, "offset": 1}).json()
+    assert (page["total"], [each["id"] for each in page["items"]]) == (2, [first["id"]])
+
+
+def test_a_batch_answers_each_patient_as_if_alone(client):
+    other = PATIENT | {"measurements": {"severity1": [9], "slope1": [0.1, None, 0.4]}}
+    patients = [PATIENT, {"covariates": {}}, other, 7]
+
+    results = client.post("/recommend/batch", json={"model": "depression", "patients": patients}).json()["results"]
+
+    alone = [
+        client.post("/recommend", json={"model": "depression", "patient": each}).json() for each in (PATIENT, other)
+    ]
+    assert results[::2] == [{"recommendation": each} for each in alone]
+    assert [list(each) for each in results[1::2]] == [["error"]] * 2
+    assert results[1]["error"]["errors"][0]["location"] == "patients[1].measurements.severity1"
+
+
+@pytest.mark.parametrize("reading", ["NaN", "1e999", "-Infinity", "true", '"\\ud800"', "[]"])
+def test_what_json_parsers_let_through_is_a_422(client, reading):
+    body = json.dumps({"model": "depression", "patient": PATIENT}).replace("18", reading)
+    problem(client.post("/recommend", content=body), 422, "invalid_request")
+
+
+def test_export_and_import_change_no_answer(client):
+    exported = client.get("/models/depression/export")
+    imported = client.post("/models/import", params={"name": "moved"}, content=exported.content)
+
+    assert (imported.status_code, imported.json()["active"]) == (201, True)
+    assert client.get(imported.headers["location"] + "/export").json() == exported.json() | {"name": "moved"}
+    answers = [
+        client.post("/recommend", json={"model": name, "patient": PATIENT}).json() for name in ("depression", "moved")
+    ]
+    assert (
+        answers[0]["stages"]
+        == answers[1]["stages"]
+        == qregime.Regime.from_json(exported.text).recommend(PATIENT).model_dump()["stages"]
+    )
+    problem(client.post("/models/import", json=exported.json() | {"stages": []}), 422, "invalid_model")
+
+
+@pytest.mark.parametrize(
+    ("method", "path", "status", "code"),
+    [
+        ("GET", "/nowhere", 404, "not_found"),
+        ("GET", "/models/%00", 404, "not_found"),
+        ("GET", "/jobs/none", 404, "not_found"),
+        ("GET", "/jobs/none?wait=31", 422, "invalid_request"),
+        ("GET", "/recommend", 405, "method_not_allowed"),
+    ],
+)
+def test_every_error_is_a_problem(client, method, path, status, code):
+    assert problem(client.request(method, path), status, code)
+
+
+def test_logs_name_the_request_and_the_model_and_hold_no_patient_value(demo):
+    site, client = demo
+    secret = PATIENT | {"measurements": {"severity1": [17.654321], "slope1": [0]}}
+    good = client.post(
+        "/recommend", json={"model": "depression", "patient": secret}, headers={"X-Request-ID": "ward-7"}
+    )
+    client.post(
+        "/recommend", json={"model": "17.654321", "patient": secret | {"covariates": {"preference1": "17.654321"}}}
+    )
+    client.get("/models/17.654321?x=17.654321", headers={"X-Request-ID": 'x", "level": "17.654321'})
+    client.upload("m", example("depression/spec.json"), b"severity1_self\n17.654321")
+    metrics = client.get("/metrics").text
+
+    [entry] = [
+        each for each in site.events("request") if each["request_id"] == good.headers["x-request-id"] == "ward-7"
+    ]
+    assert (entry["route"], entry["status"], entry["model_id"]) == ("/recommend", 200, good.json()["model_id"])
+    assert all(json.loads(line)["time"] for line in site.log.splitlines())
+    assert "654321" not in site.log + metrics

@@ -1,0 +1,95 @@
+import json
+import subprocess
+import sys
+
+import pytest
+from typer.testing import CliRunner
+
+from qregime.cli.main import app
+from tests.support.data import EXAMPLES, paper
+from tests.support.service import free_port
+
+PATIENT = EXAMPLES / "depression/patient.json"
+
+
+@pytest.fixture
+def run(client, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments, **settings):
+        environment = {"QREGIME_URL": str(client.base_url), "QREGIME_API_KEY": None, "QREGIME_DATABASE_URL": None}
+        return CliRunner().invoke(app, list(map(str, arguments)), env=environment | settings, catch_exceptions=False)
+
+    return run
+
+
+def test_fit_show_activate_and_list(run, tmp_path):
+    frame, spec = paper(samples=10)
+    frame.to_csv("trial.csv", sep=";", decimal=",")
+    (tmp_path / "spec.json").write_text(json.dumps(spec), encoding="utf-16")
+    fit = ("fit", "trial.csv", "spec.json", "--name", "cli")
+
+    first, second = run(*fit), run(*fit, "--json", "--decimal", "comma")
+
+    assert "cli version 1 is active" in first.stdout and "100%" in first.stderr
+    model = json.loads(second.stdout)
+    assert f"{model['stages'][1]['blip'][1]['estimate']:.2f}" in first.stdout
+    assert "version 2 is active" in run("models", "activate", model["id"]).stdout
+    assert json.loads(run("models", "--json", "show", "cli").stdout) == model | {"active": True}
+    assert [line.split()[:3] for line in run("models").stdout.splitlines() if model["id"] in line] == [
+        ["cli", "2", "active"]
+    ]
+    assert "version 2 is retired" in run("models", "retire", model["id"]).stdout
+
+
+def test_recommend_and_report(run, client, tmp_path):
+    answer = client.post("/recommend", json={"model": "depression", "patient": json.loads(PATIENT.read_text())}).json()
+    assert json.loads(run("recommend", "depression", PATIENT, "--json").stdout) == answer
+    text = run("recommend", "depression", PATIENT).stdout
+    assert text.startswith("Stage 1: SSRI") and "Stage 2 is pending: it needs severity2" in text
+    run("report", "depression")
+    assert (tmp_path / "depression.html").read_text().lstrip().startswith("<!doctype html>")
+
+
+def test_errors_are_a_line_or_two_and_no_traceback(run, client):
+    spec = EXAMPLES / "depression/spec.json"
+    for result, words in [
+        (run("recommend", "nothing", PATIENT), "no model with this name"),
+        (run("recommend", "depression", "absent.json"), "absent.json"),
+        (run("recommend", "depression", EXAMPLES / "depression/trial.csv"), "Not JSON"),
+        (run("fit", EXAMPLES / "minimal/fit.json", spec, "--name", "x"), "data.treatment1: There is no column"),
+        (run("models", "--url", f"http://127.0.0.1:{free_port()}"), "qregime serve"),
+        (run("models", QREGIME_API_KEY="qr_wrong"), "QREGIME_API_KEY"),
+        (run("migrate", QREGIME_DATABASE_URL="mysql://x"), "QREGIME_DATABASE_URL: Must be"),
+        (run("migrate", QREGIME_MAX_ROWS="many"), "QREGIME_MAX_ROWS"),
+        (run("keys", "revoke", "nothing"), "no such key"),
+        (run("simulate", "nothing"), "There is no study"),
+    ]:
+        assert (result.exit_code, result.stdout, words in result.stderr) == (1, "", True), result.stderr
+
+
+def test_a_busy_port_gets_a_clear_message(demo):
+    site, client = demo
+    refused = site.run("serve", "--port", client.base_url.port)
+    assert (refused.returncode, f"Port {client.base_url.port} is already in use" in refused.stderr) == (1, True)
+
+
+def test_keys_create_prints_only_the_key(run):
+    [secret] = run("keys", "create", "--scope", "fit", "--name", "[bold]lab").stdout.split()
+    [key] = json.loads(run("keys", "list", "--json").stdout)
+    assert secret.startswith(f"qr_{key['id']}_")
+    assert run("keys", "list").stdout.splitlines()[1].split()[:3] == [key["id"], "fit", "[bold]lab"]
+
+
+def test_simulate_prints_ours_beside_the_papers(run, tmp_path):
+    text = run("simulate", "one-stage", "--trials", 2, "--resamples", 5, "--processes", 1).stdout
+    assert "[0.445]" in text and "±" in text
+    assert (tmp_path / "simulation.png").exists()
+
+
+def test_help_loads_nothing_heavy():
+    loaded = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "qregime", "--help"], capture_output=True, text=True
+    )
+    assert "simulate" in loaded.stdout
+    assert [name for name in ("numpy", "pydantic", "sqlalchemy", "httpx") if name in loaded.stderr] == []

@@ -1,0 +1,83 @@
+import copy
+from datetime import UTC, datetime
+
+import pytest
+from fhir.resources.R4B.bundle import Bundle
+
+from qregime.ehr.binding import Binding, binding_faults
+from tests.support import charts
+from tests.support.charts import BINDING, DRUG_A, DRUG_B, SBP
+from tests.support.data import example
+from tests.support.service import problem
+
+
+@pytest.mark.parametrize(
+    ("spoil", "location", "words"),
+    [
+        (lambda b: b["inputs"].pop("dbp"), "inputs.dbp", "not bound"),
+        (lambda b: b["inputs"].update(Age={"patient": "age"}), "inputs.Age", "Did you mean 'age'?"),
+        (lambda b: b["inputs"].update(sbp={"patient": "age"}), "inputs.sbp", "needs `observation`"),
+        (lambda b: b["inputs"].update(age={"patient": "gender"}), "inputs.age", "is a number"),
+        (lambda b: b["inputs"]["sex"].pop("levels"), "inputs.sex", "with `levels`"),
+        (lambda b: b["inputs"]["smoker"]["levels"].update(ex=[SBP]), "inputs.smoker", "no label 'ex'"),
+        (lambda b: b["treatments"].pop("a1"), "treatments.a1", "codes of 'B'"),
+        (lambda b: b["treatments"]["a1"].update(B=[DRUG_A, DRUG_B]), "treatments.a1", "more than one label"),
+    ],
+)
+def test_a_binding_is_checked_against_the_model(clinic, spoil, location, words):
+    spoil(binding := copy.deepcopy(BINDING))
+    [fault] = binding_faults(Binding(**binding), clinic.regime)
+    assert (fault.location, words in fault.message) == (location, True)
+
+
+def test_the_example_chart_is_valid_fhir():
+    bundles = [Bundle.model_validate(each) for each in example("depression/chart.json")["prefetch"].values()]
+    assert sum(len(bundle.entry) for bundle in bundles) == 12
+
+
+def test_from_binding_to_card_over_http(client):
+    frame, spec = charts.trial()
+    model = client.fitted("pressure", spec, frame)
+    assert "inputs.sbp" in problem(
+        client.put("/cds-bindings/bp", json=BINDING | {"inputs": {}}), 422, "invalid_binding"
+    )
+    stored = client.put("/cds-bindings/bp", json=BINDING).json()
+    assert {"id": "bp", "binding": stored} in client.get("/cds-bindings").json()["items"]
+    assert client.get("/cds-bindings/bp").json() == stored
+
+    [service] = [each for each in client.get("/cds-services").json()["services"] if each["id"] == "bp"]
+    assert set(service) == {"hook", "id", "title", "description", "prefetch", "usageRequirements"}
+    now = datetime.now(UTC)
+    first, ordered, second = (charts.ago(days, now) for days in (30, 20, 2))
+    resources = [
+        charts.panel(first, 170, 100),
+        charts.smoking(first),
+        charts.order(DRUG_B, ordered),
+        charts.panel(second, 150, 90),
+    ]
+    born = f"{now.year - 61}-{(now.month + 5) % 12 + 1:02}-01"
+    call = charts.call_for(service["prefetch"], resources, charts.PATIENT | {"birthDate": born})
+    response = client.post("/cds-services/bp", json=call).json()
+
+    charts.assert_conforms(response)
+    covariates = {"age": 61 - (now.month <= 6), "sex": "F", "smoker": "no"}
+    patient = {
+        "measurements": {"sbp": [170], "dbp": [100], "sbp2": [150]},
+        "covariates": covariates,
+        "treatments": {"a1": "B"},
+    }
+    assert (
+        charts.numbers(response["cards"][0])
+        == client.post("/recommend", json={"model": "pressure", "patient": patient}).json()["stages"][1]
+    )
+    problem(client.post("/cds-services/bp", json=call | {"prefetch": {}}), 412, "prefetch_incomplete")
+
+    spec["stages"][1]["covariates"] = ["dose"]
+    breaking = client.fitted("pressure", spec, frame.assign(dose=frame.index % 7))
+    assert "cds-bindings/bp: inputs.dose" in problem(
+        client.post(f"/models/{breaking['id']}/activate"), 409, "binding_conflict"
+    )
+    assert client.get("/models/pressure").json()["id"] == model["id"]
+    assert client.delete("/cds-bindings/bp").status_code == 204
+    problem(client.post("/cds-services/bp", json=call), 404, "not_found")
+    assert client.post(f"/models/{breaking['id']}/activate").is_success

@@ -1,0 +1,72 @@
+import pytest
+from markdown_it import MarkdownIt
+
+from qregime.regime.summary import figure
+from tests.support.charts import BINDING, DRUG_A, DRUG_B, Clinic, ago, numbers, order, panel, smoking, trial
+
+
+def chart(systolic):
+    return [panel(ago(3), systolic, 90), smoking(ago(3))]
+
+
+@pytest.mark.parametrize(("systolic", "best", "other", "side"), [(175, "B", "A", 1), (125, "A", "B", -1)])
+def test_a_clear_card_gives_the_treatment_its_benefit_and_its_basis(clinic, systolic, best, other, side):
+    card = clinic.card(chart(systolic))
+    option = numbers(card)["options"][1]
+    low, high = sorted(side * limit for limit in option["interval"].values())
+
+    assert card["summary"] == f"Stage 1: the model recommends {best} (over 99% likely to be best)"
+    assert high < 0
+    for words in (
+        f"against {other}: {figure(side * option['blip'])} (95% interval {figure(low)} to {figure(high)})",
+        "lower is better",
+        f"sbp: {systolic} mm\\[Hg\\] (2030-06-12 12:00); estimated true value",
+        "Another reading is unlikely to change this",
+        "pressure version 3",
+    ):
+        assert words in card["detail"]
+
+
+def test_a_close_call_reads_as_one_and_asks_for_another_reading(clinic):
+    card = clinic.card(chart(151))
+    assert card["summary"].startswith("Close call at stage 1:")
+    assert "Another reading of sbp is worth taking" in card["detail"]
+    assert "Recommended" not in card["detail"]
+
+
+def test_extrapolation_is_a_warning_and_comes_first(clinic):
+    card = clinic.card(chart(260))
+    assert (card["indicator"], card["detail"].startswith("**Caution:** 'sbp' is outside")) == ("warning", True)
+
+
+def test_without_a_bootstrap_the_card_says_so():
+    assert (
+        "no interval, since the model has no bootstrap" in Clinic.fitted(*trial(samples=0)).card(chart(175))["detail"]
+    )
+
+
+def test_a_chart_that_lacks_an_input_says_what_to_measure(clinic):
+    card = clinic.card([*chart(150), order(DRUG_A, ago(2))])
+    assert card["summary"] == "No recommendation for stage 2 yet: measure or record sbp2"
+    assert (
+        "sbp2 (code 8480-6, in mm\\[Hg\\]), taken within 90 days before now, and after the order of 2030-06-13"
+        in card["detail"]
+    )
+    assert clinic.card([order(DRUG_A, ago(2))])["summary"].startswith(
+        "No recommendation for stage 2: the chart lacks sbp"
+    )
+
+
+@pytest.mark.parametrize("systolic", [151, 175])
+def test_labels_stay_text_in_markdown(systolic):
+    label = "*B* [x](https://evil.example) ![i](y) <img src=x> a|b `c` ~~d~~ &amp; \\ _e_ " + "long " * 20 + "end"
+    frame, spec = trial()
+    treatments = BINDING["treatments"] | {"a1": {"A": [DRUG_A], label: [DRUG_B]}}
+    card = Clinic.fitted(frame.replace({"a1": {"B": label}}), spec, BINDING | {"treatments": treatments}).card(
+        chart(systolic)
+    )
+
+    blocks = MarkdownIt("commonmark").enable(["table", "strikethrough"]).parse(card["detail"])
+    inline = [token for block in blocks for token in block.children or ()]
+    assert {token.type for token in inline} == {"text", "strong_open", "strong_close"}
+    assert label in [token.content for token in inline]

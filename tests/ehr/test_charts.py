@@ -1,0 +1,276 @@
+import copy
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from qregime import QregimeError
+from tests.support.charts import (
+    BINDING,
+    DAILY,
+    DBP,
+    DRUG_A,
+    DRUG_A_STRONG,
+    DRUG_B,
+    DRUG_C,
+    LOCAL,
+    PATIENT,
+    SBP,
+    Clinic,
+    ago,
+    concept,
+    mmhg,
+    numbers,
+    observation,
+    order,
+    panel,
+    smoking,
+    trial,
+)
+from tests.support.data import refused
+
+FIRST = [panel(ago(30), 170, 100), smoking(ago(200))]
+COVARIATES = {"age": 60, "sex": "F", "smoker": "no"}
+SECOND = [*FIRST, order(DRUG_A, ago(20), status="stopped"), panel(ago(2), 160, 95)]
+
+
+def expected(clinic, stage=0, covariates=None, treatments=None, **measurements):
+    patient = {"measurements": {"sbp": [170], "dbp": [100]} | measurements, "treatments": treatments or {}}
+    return clinic.regime.recommend(patient | {"covariates": COVARIATES | (covariates or {})}).stages[stage].model_dump()
+
+
+def test_readings_are_lined_up_by_occasion(clinic):
+    later = [panel(ago(9), None, 92), observation(SBP, ago(5), **mmhg(165)), observation(DBP, ago(5), **mmhg(97))]
+    assert numbers(clinic.card([*later, *FIRST])) == expected(clinic, sbp=[170, None, 165], dbp=[100, 92, 97])
+
+
+def test_an_earlier_stage_has_the_readings_and_the_age_of_its_order(clinic):
+    card = clinic.card([*SECOND, panel(ago(105), 150, 90), panel(ago(115), 200, 110), smoking(ago(1), DAILY)])
+    readings = {"sbp": [150, 170], "dbp": [90, 100], "sbp2": [160]}
+    assert numbers(card) == expected(clinic, 1, {"age": 59}, {"a1": "A"}, **readings)
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {"status": "amended"},
+        {"code": concept(f"{LOCAL}|own", SBP, SBP)},
+        {"valueQuantity": {"value": 140, "unit": "mm Hg"}},
+        {"effectiveDateTime": "2030-06-15"},
+        {"effectiveDateTime": "2030-05"},
+        {"effectiveDateTime": "2030-06-15T13:01:00.5+01:00"},
+        {"effectiveDateTime": None, "effectiveInstant": ago(1)},
+        {"effectiveDateTime": None, "effectivePeriod": {"end": ago(1)}},
+        {"effectiveDateTime": None, "issued": ago(1)},
+        {"subject": {"reference": "https://ehr.example/fhir/Patient/p1/_history/2"}},
+        {"subject": {"reference": "urn:uuid:p1"}},
+    ],
+    ids=str,
+)
+def test_a_reading_that_counts(clinic, fields):
+    reading = {
+        key: value for key, value in (observation(SBP, ago(1), **mmhg(140)) | fields).items() if value is not None
+    }
+    got = numbers(clinic.card([*FIRST, reading]))["calibrated"]["sbp"]
+    assert got == pytest.approx(expected(clinic, sbp=[170, 140])["calibrated"]["sbp"])
+
+
+@pytest.mark.parametrize(
+    ("fields", "reason"),
+    [
+        *(
+            ({"status": status}, f"its status is {status}")
+            for status in ("entered-in-error", "preliminary", "cancelled")
+        ),
+        (
+            {"valueQuantity": {"value": 141, "unit": "mmHg", "code": "kPa", "system": "http://unitsofmeasure.org"}},
+            "unit is kPa",
+        ),
+        ({"valueQuantity": {"value": 141}}, "unit is missing"),
+        ({"valueQuantity": None, "valueInteger": 141}, "unit is missing"),
+        ({"valueQuantity": mmhg(141)["valueQuantity"] | {"comparator": ">"}}, "a bound"),
+        ({"valueQuantity": None, "valueString": "high"}, "not a number"),
+        ({"valueQuantity": None, "dataAbsentReason": concept(f"{LOCAL}|error")}, "no value"),
+        (mmhg(999), "999 is outside 20 to 300"),
+        ({"subject": {"reference": "Patient/p10"}}, "another patient's"),
+        ({"subject": {"reference": "Device/p1"}}, "another patient's"),
+        ({"subject": None}, "does not say whose"),
+        ({"focus": [{"reference": "Patient/baby"}]}, "other than the patient"),
+        ({"modifierExtension": [{"url": LOCAL, "valueBoolean": True}]}, "modified"),
+        ({"effectiveDateTime": ago(91)}, "more than 90 days old"),
+        ({"effectiveDateTime": ago(-3)}, "after this stage"),
+        ({"effectiveDateTime": "2030"}, "too vague"),
+        ({"effectiveDateTime": None}, "no date"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_reading_that_is_left_out_with_its_reason(clinic, fields, reason):
+    reading = {
+        key: value for key, value in (observation(SBP, ago(1), **mmhg(141)) | fields).items() if value is not None
+    }
+    card = clinic.card([*FIRST, reading])
+
+    assert numbers(card) == expected(clinic)
+    assert reason in card["detail"].partition("**Left out**")[2]
+    assert "141" not in card["detail"]
+
+
+def test_duplicates_count_once_but_equal_readings_on_one_day_twice(clinic):
+    withdrawn = observation(SBP, ago(3), **mmhg(120))
+    copies = [FIRST[0], FIRST[0] | {"id": "copy"}, withdrawn, withdrawn | {"status": "entered-in-error"}]
+    assert numbers(clinic.card([*FIRST, *copies])) == expected(clinic)
+    same_day = [panel("2030-06-01", 170, 100) for _ in range(2)]
+    assert numbers(clinic.card([*same_day, FIRST[1]])) == expected(clinic, sbp=[170, 170], dbp=[100, 100])
+
+
+def test_a_factor_takes_the_latest_observation_and_never_falls_back(clinic):
+    assert numbers(clinic.card([smoking(ago(3), DAILY), *FIRST])) == expected(clinic, covariates={"smoker": "yes"})
+    for unreadable in ([smoking(ago(3), f"{LOCAL}|former")], [smoking(ago(3), DAILY), smoking(ago(3))]):
+        assert clinic.card([*FIRST, *unreadable])["summary"].endswith("measure or record smoker")
+
+
+@pytest.mark.parametrize(("change", "lacking"), [({"gender": "unknown"}, "sex"), ({"birthDate": "1970"}, "age")])
+def test_a_patient_resource_that_does_not_settle_an_input(clinic, change, lacking):
+    assert clinic.card(FIRST, patient=PATIENT | change)["summary"].endswith(f"record {lacking}")
+
+
+def test_raters_line_up_with_their_codes_and_scores_need_no_unit():
+    frame, spec = trial()
+    spec["stages"][1]["measurements"]["sbp2"]["raters"] = True
+    nurse, home = f"{LOCAL}|nurse", f"{LOCAL}|home"
+    clinic = Clinic.fitted(
+        frame, spec, BINDING | {"inputs": BINDING["inputs"] | {"sbp2": {"observation": {"codes": [nurse, home]}}}}
+    )
+    scores = [
+        observation(home, ago(4), valueInteger=120),
+        observation(home, ago(3), valueString="152"),
+        observation(nurse, ago(3), **mmhg(130)),
+    ]
+
+    card = clinic.card([*SECOND, *scores])
+
+    assert numbers(card) == expected(clinic, 1, {"age": 59}, {"a1": "A"}, sbp2=[None, 152])
+
+
+@pytest.mark.parametrize(
+    "extra",
+    [
+        order(DRUG_A, ago(10)),
+        order(DRUG_A_STRONG, ago(10)),
+        order(DRUG_C, ago(10), status="cancelled"),
+        order(DRUG_C, ago(10), status="entered-in-error"),
+        order(DRUG_C, ago(10), intent="proposal"),
+        order(DRUG_C, ago(10), doNotPerform=True),
+        order(DRUG_C, ago(10), subject={"reference": "Patient/p2"}),
+        order(f"{LOCAL}|unrelated", None),
+    ],
+    ids=["renewed", "dose changed", "cancelled", "in error", "proposed", "not to be given", "another's", "unrelated"],
+)
+def test_an_order_that_opens_no_stage(clinic, extra):
+    assert numbers(clinic.card([extra, *SECOND])) == numbers(clinic.card(SECOND))
+
+
+def test_when_every_stage_is_behind_there_is_no_card(clinic):
+    assert clinic.cards(clinic.call([*SECOND, order(DRUG_C, ago(1))])) == []
+
+
+@pytest.mark.parametrize(
+    "orders",
+    [
+        [order(DRUG_C, ago(10))],
+        [order(DRUG_A, "2030-06-01"), order(DRUG_B, "2030-06-01")],
+        [order(DRUG_A, ago(20)), order(DRUG_B, ago(10))],
+        [order(DRUG_A, None)],
+        [order(DRUG_A, ago(20), status="unknown")],
+    ],
+    ids=["stage 1 skipped", "two at once", "a switch outside the regime", "no date", "unknown status"],
+)
+def test_orders_that_do_not_follow_the_regime_get_no_recommendation(clinic, orders):
+    card = clinic.card([*FIRST, *orders])
+    assert (card["summary"].startswith("No recommendation"), card["indicator"], "extension" in card) == (
+        True,
+        "warning",
+        False,
+    )
+
+
+def test_medications_by_reference(clinic):
+    medication = {"resourceType": "Medication", "id": "m", "code": concept(DRUG_A)}
+
+    def referring(reference, **fields):
+        return [
+            *FIRST,
+            SECOND[-1],
+            order(
+                DRUG_A, ago(20), medicationCodeableConcept=None, medicationReference={"reference": reference}, **fields
+            ),
+        ]
+
+    assert clinic.card(referring("#m", contained=[medication])) == clinic.card(SECOND)
+    assert clinic.bound(include_medications=True).card([*referring("Medication/m"), medication]) == clinic.card(SECOND)
+    with refused("prefetch_incomplete", "prefetch.orders", "include_medications"):
+        clinic.card(referring("Medication/m"))
+
+
+def key_with(call, code):
+    return next(key for key, value in call["prefetch"].items() if code in str(value))
+
+
+@pytest.mark.parametrize("code", ["72166-2", "MedicationRequest"])
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda prefetch, key: prefetch.pop(key),
+        lambda prefetch, key: prefetch.update({key: {"resourceType": "OperationOutcome"}}),
+        lambda prefetch, key: prefetch[key].update(link=[{"relation": "next", "url": "https://ehr.example/2"}]),
+        lambda prefetch, key: prefetch[key].update(total=9),
+        lambda prefetch, key: prefetch[key]["entry"].append(
+            {"resource": {"resourceType": "OperationOutcome", "issue": [{"severity": "error"}]}}
+        ),
+    ],
+    ids=["absent", "failed", "paged", "short", "partly failed"],
+)
+def test_prefetch_that_proves_nothing_is_a_412(clinic, code, spoil):
+    call = clinic.call(SECOND)
+    spoil(call["prefetch"], key := key_with(call, code))
+    with refused("prefetch_incomplete", f"prefetch.{key}") as caught:
+        clinic.cards(call)
+    assert caught.value.problem.status == 412
+
+
+def test_a_sorted_page_that_reaches_past_the_window_is_enough(clinic):
+    call = clinic.call([smoking(ago(days)) for days in range(10, 500, 20)] + FIRST[:1])
+    call["prefetch"][key_with(call, "72166-2")]["link"] = [{"relation": "next", "url": "https://ehr.example/2"}]
+    assert numbers(clinic.cards(call)[0]) == expected(clinic)
+
+
+def test_null_prefetch_means_there_is_nothing_and_a_later_stages_is_not_needed(clinic):
+    clinic = clinic.bound(inputs=BINDING["inputs"] | {"sbp2": {"observation": {"codes": [f"{LOCAL}|later"]}}})
+    call = clinic.call(FIRST)
+    call["prefetch"] = {key: None for key, value in call["prefetch"].items() if value.get("entry") != []} | {
+        "orders": None
+    }
+    assert clinic.cards(call)[0]["summary"].endswith("measure or record sbp, dbp, age, sex, smoker")
+
+
+def test_another_patients_chart_is_refused(clinic):
+    with refused("invalid_chart", "prefetch.patient"):
+        clinic.card(FIRST, patient=PATIENT | {"id": "p2"})
+
+
+@given(st.data())
+def test_a_chart_with_any_one_element_changed_gets_a_card_or_a_refusal(clinic, data):
+    call = copy.deepcopy(clinic.call(SECOND, valid=False))
+    parent, key = call["prefetch"], data.draw(st.sampled_from(list(call["prefetch"])))
+    while parent is call["prefetch"] or (isinstance(parent[key], dict | list) and data.draw(st.integers(0, 9))):
+        parent = parent[key]
+        key = data.draw(st.sampled_from(list(parent) if isinstance(parent, dict) else range(len(parent))))
+    parent[key] = data.draw(
+        st.sampled_from(
+            [None, True, -1, 10**400, float("nan"), "", "0001-01-01", "9999-12-31T23:59:60Z", "\ud800", [], [None], {}]
+        )
+    )
+    try:
+        assert len(clinic.cards(call)) == 1
+    except QregimeError as error:
+        assert error.problem.status in (412, 422)

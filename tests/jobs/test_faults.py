@@ -1,0 +1,121 @@
+"""An accepted job is never lost and never gives two models, whatever is killed."""
+
+import gzip
+from contextlib import suppress
+
+import psutil
+import pytest
+
+from tests.support.data import paper
+from tests.support.jobs import endless, fit_processes, lasting, running, throwaway_postgres
+from tests.support.service import Site, alive, eventually, problem
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture
+def site(tmp_path, database_url):
+    with Site(tmp_path, database_url, worker_timeout_seconds=3, max_attempts=2) as started:
+        yield started
+
+
+def worker_of(server):
+    return eventually(lambda: [child for child in alive(server.children()) if "worker" in child.cmdline()])[0]
+
+
+def assert_one_model(client, submitted):
+    job = client.finish(submitted)
+    assert job["status"] == "succeeded", job
+    assert [each["id"] for each in client.get("/models").json()["items"]] == [job["model_id"]]
+
+
+def test_serve_replaces_a_killed_worker_and_the_job_finishes(site):
+    server, client = site.serve()
+    submitted, worker = client.upload("m", *lasting(3000)), worker_of(server)
+    running(client, submitted, worker)
+    family = worker.children(recursive=True)
+
+    worker.kill()
+
+    assert_one_model(client, submitted)
+    assert not alive(family)
+    assert [event["attempt"] for event in site.events("fit started")] == [1, 2]
+
+
+def test_a_killed_serve_leaves_no_orphan_and_loses_no_job(site):
+    server, client = site.serve("--processes", "2")
+    submitted = client.upload("m", *lasting(3000))
+    running(client, submitted, worker_of(server))
+    family = server.children(recursive=True)
+
+    server.kill()
+
+    eventually(lambda: not alive(family))
+    assert_one_model(site.serve()[1], submitted)
+    assert [event["attempt"] for event in site.events("fit started")] == [1, 1]
+
+
+def test_a_fit_goes_on_while_the_api_is_dead(site):
+    server, client = site.serve("--no-worker")
+    submitted = client.upload("m", *lasting(2000))
+    running(client, submitted, site.start("worker"))
+
+    server.kill()
+
+    eventually(lambda: site.events("fit finished"))
+    assert_one_model(site.serve("--no-worker")[1], submitted)
+
+
+@pytest.mark.parametrize("victim", ["fit", "worker"])
+def test_a_fit_that_dies_each_time_fails_with_a_reason(site, victim):
+    server, client = site.serve()
+    submitted = client.upload("m", *endless())
+
+    def kill_until_it_ends():
+        with suppress(psutil.NoSuchProcess):
+            for fit in fit_processes(worker := worker_of(server)):
+                (fit if victim == "fit" else worker).kill()
+        return (job := client.job(submitted))["finished_at"] and job
+
+    job = eventually(kill_until_it_ends, 120)
+    assert (job["status"], job["error"]["code"]) == ("failed", "process_died")
+    assert "died 2 times" in job["error"]["detail"]
+
+
+def test_a_database_outage_gives_503_and_the_fit_runs_once(tmp_path):
+    request = {"model": "ready", "patient": {"measurements": {"x1": [0]}, "covariates": {"z1": 0}}}
+    with throwaway_postgres() as (url, control), Site(tmp_path, url, worker_timeout_seconds=3) as site:
+        server, client = site.serve()
+        site.start("worker")
+        client.fitted("ready", *reversed(paper()))
+        eventually(lambda: client.metric("qregime_workers") == 2)
+        submitted = client.upload("m", *lasting(5000))
+        eventually(lambda: client.job(submitted)["progress"] > 0)
+
+        control("stop", "-m", "immediate")
+
+        eventually(lambda: client.post("/recommend", json=request).status_code != 200)
+        for response in (client.post("/recommend", json=request), client.get("/jobs"), client.get("/health/ready")):
+            problem(response, 503, "database_unavailable")
+            assert response.headers["retry-after"]
+        assert client.get("/health/live").is_success
+        eventually(lambda: not fit_processes(worker_of(server)) and not any(map(fit_processes, site.processes[1:])))
+
+        control("start")
+
+        eventually(lambda: client.post("/recommend", json=request).is_success)
+        assert client.finish(submitted)["status"] == "succeeded"
+        assert client.fitted("after", *reversed(paper()))["active"]
+        assert (len(site.events("fit started")), client.get("/models").json()["total"]) == (3, 3)
+
+
+def test_under_a_memory_cap_oversized_tables_are_refused_and_the_service_goes_on(tmp_path):
+    frame, spec = paper()
+    header, row, *_ = frame.to_csv(index=False).encode().splitlines(keepends=True)
+    with Site(tmp_path, max_memory_bytes=600 * 2**20) as site:
+        _, client = site.serve()
+        bomb = gzip.compress(bytes(2**24)) * 70
+        assert "max_decompressed_bytes" in problem(client.upload("m", spec, bomb), 422, "limit_exceeded")["data"]
+        heavy = gzip.compress(header) + gzip.compress(row * 100_000) * 30
+        assert "max_memory_bytes" in problem(client.upload("m", spec, heavy), 422, "limit_exceeded")["data"]
+        assert client.fitted("m", spec, frame)["version"] == 1

@@ -1,0 +1,95 @@
+import json
+import subprocess
+import sys
+
+import pydantic
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import qregime
+from qregime import QregimeError, Regime
+from tests.support.data import refused, three_stages
+
+PATIENT = {
+    "measurements": {"x1": [0.1, 0.9], "v": [0.3], "x2": [1], "x3": [0]},
+    "covariates": {"age": 50, "site": "west"},
+}
+
+
+@pytest.fixture(scope="module")
+def regime():
+    frame, spec = three_stages(samples=30, calibration="history", nonlinear="expected")
+    spec["stages"][0]["measurements"]["v"]["raters"] = True
+    spec["stages"][1] |= {"blip": "x2 + I(x2 ^ 2)"}
+    return qregime.fit(frame, spec)
+
+
+def test_json_round_trip_changes_no_answer(regime):
+    reopened = Regime.from_json(regime.to_json())
+    assert reopened.to_json() == regime.to_json()
+    assert reopened.recommend(PATIENT) == regime.recommend(PATIENT)
+
+
+def test_it_is_read_only(regime):
+    with pytest.raises(pydantic.ValidationError):
+        regime.stages[0].blip[0].estimate = 0
+
+
+def test_the_summary_is_a_readable_table(regime):
+    text, blip = repr(regime.summary()), regime.stages[0].blip[1]
+    row = next(line.split() for line in text.splitlines() if line.split()[:2] == ["drug", "x1"])
+    assert [float(row[at]) for at in (2, 3, 4, 6)] == pytest.approx(
+        [blip.estimate, blip.se, blip.lower, blip.upper], rel=0.005
+    )
+    assert text.index("Warning") < text.index("Stage 1,") < text.index("optimistic")
+
+
+def test_the_library_loads_no_web_database_or_queue_package():
+    code = "import sys, qregime; qregime.fit, qregime.Regime; print(*sys.modules)"
+    loaded = set(
+        subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
+    )
+    assert "numpy" in loaded
+    assert not loaded & {"fastapi", "starlette", "uvicorn", "httpx", "sqlalchemy", "alembic", "psycopg", "dbos"}
+
+
+@pytest.mark.parametrize(
+    ("spoil", "location"),
+    [
+        (lambda d: d.update(format=2), "format"),
+        (lambda d: d["stages"].pop(), "stages"),
+        (lambda d: d["stages"][0]["blip"].reverse(), "stages[0].blip"),
+        (lambda d: d["stages"][0]["treatments"].reverse(), "stages[0].treatments"),
+        (lambda d: d["stages"][0]["factors"][0]["levels"].reverse(), "stages[0].treatment_free"),
+        (lambda d: d["stages"][0]["blip"][0].update(estimate=float("nan")), "stages[0].blip[0].estimate"),
+        (lambda d: d["stages"][0]["blip"][0].update(se=99), "stages[0].blip_covariance"),
+        (lambda d: d["stages"][0]["blip_covariance"].pop(), "stages[0].blip_covariance"),
+        (lambda d: d["stages"][0].update(calibration=None), "stages[0].calibration"),
+        (lambda d: d["stages"][0]["calibration"]["mu_z"].pop(), "stages[0].calibration.mu_z"),
+        (lambda d: d["stages"][0]["calibration"]["sigma_xx"][0].__setitem__(0, -1), "stages[0].calibration"),
+        (lambda d: d["stages"][0]["calibration"]["sigma_ee"][0].__setitem__(0, -1), "stages[0].calibration.sigma_ee"),
+        (lambda d: d["spec"]["stages"][0].update(blip="x1"), "stages[0].blip"),
+        (lambda d: d["spec"]["stages"][0].update(blip="I(__import__(x1))"), "spec.stages[0].blip"),
+    ],
+)
+def test_a_damaged_model_is_refused(regime, spoil, location):
+    document = json.loads(regime.to_json())
+    spoil(document)
+    with refused("invalid_model", location):
+        Regime.from_json(json.dumps(document))
+
+
+@given(st.data())
+def test_a_model_with_any_one_part_changed_is_refused_or_answers_in_finite_numbers(regime, data):
+    parent = document = json.loads(regime.to_json())
+    key = data.draw(st.sampled_from(["spec", "stages", "stages", "stages"]))
+    while parent[key] and isinstance(parent[key], dict | list) and data.draw(st.integers(0, 9)):
+        parent = parent[key]
+        key = data.draw(st.sampled_from(list(parent) if isinstance(parent, dict) else range(len(parent))))
+    parent[key] = data.draw(st.sampled_from([None, 0, -1, 1e-300, 1e100, 1e308, "", "x1", [], [[]], {}, True]))
+    try:
+        answer = Regime.from_json(json.dumps(document)).recommend(PATIENT)
+    except QregimeError:
+        return
+    assert "null" not in answer.model_dump_json()

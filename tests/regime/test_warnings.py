@@ -1,0 +1,92 @@
+import numpy as np
+import pytest
+import statsmodels.formula.api as smf
+
+import qregime
+from tests.support.data import codes, paper
+
+
+def test_the_papers_design_raises_no_warning():
+    assert [codes(qregime.fit(*paper(2000, seed=seed))) for seed in range(30)] == [[]] * 30
+
+
+def _correlate_stages(frame, spec):
+    frame[["w21", "w22", "w23"]] += 0.5 * frame[["x1"]].to_numpy()
+
+
+def _treatment_moves_x2(frame, spec):
+    frame[["w21", "w22", "w23"]] -= frame[["a1"]].to_numpy()
+
+
+def _offset(frame, spec):
+    frame["w12"] += 0.5
+
+
+def _curve(frame, spec):
+    spec["stages"][0] |= {"treatment_free": "x1 + I(x1 ^ 2)", "blip": "x1 + I(x1 ^ 2)"}
+
+
+def _noise(frame, spec):
+    frame[["w11", "w12", "w13"]] += np.random.default_rng(1).normal(0, 1.5, (len(frame), 3))
+
+
+def _thin(frame, spec):
+    frame["a1"] = (frame.index < 20) * 1
+
+
+def _drop(frame, spec):
+    frame.loc[:2, "z2"] = np.nan
+    spec["missing"] = "drop"
+
+
+def _forget_main_effect(frame, spec):
+    spec["stages"][0]["treatment_free"] = "z1"
+
+
+def _no_second_blip(frame, spec):
+    frame["y"] -= (0.5 - frame["x2"]) * frame["a2"]
+
+
+def _use_raters(spec):
+    spec["stages"][0]["measurements"]["x1"]["raters"] = True
+
+
+@pytest.mark.parametrize(
+    ("spoil", "code", "words", "mend"),
+    [
+        (
+            _correlate_stages,
+            "correlated_stages",
+            "`calibration: history`",
+            lambda spec: spec.update(calibration="history"),
+        ),
+        (_treatment_moves_x2, "correlated_stages", "'x2'", lambda spec: spec.update(calibration="history")),
+        (_offset, "rater_offset", "`raters: true`", _use_raters),
+        (_curve, "nonlinear_blip", "`nonlinear: expected`", lambda spec: spec.update(nonlinear="expected")),
+        (_no_second_blip, "non_regular", "m_out_of_n", lambda spec: spec.update(bootstrap={"method": "m_out_of_n"})),
+        (_noise, "low_reliability", "'x1'", None),
+        (_thin, "thin_arm", "only 20 patients were given '1'", None),
+        (_drop, "dropped_patients", "3 of 2,000", None),
+        (_forget_main_effect, "blip_term_not_in_treatment_free", "x1", None),
+    ],
+)
+def test_a_warning_names_its_cause_and_goes_once_mended(spoil, code, words, mend):
+    frame, spec = paper(2000)
+    spoil(frame, spec)
+
+    [notice] = qregime.fit(frame, spec).warnings
+
+    assert (notice.code, words in notice.message) == (code, True)
+    if mend:
+        mend(spec)
+        assert codes(qregime.fit(frame, spec)) == []
+
+
+def test_near_ties_are_a_wald_test_with_the_sandwich_covariance():
+    frame, spec = paper(500, calibration="first")
+    frame[["x1", "x2"]] = frame[["w11", "w21"]]
+    model = smf.ols("y ~ x1 * a1 + z1 + z2 + x2 * a2", frame).fit(cov_type="HC0")
+    h, terms = np.column_stack([np.ones(500), frame["x2"]]), ["a2", "x2:a2"]
+    wald = (h @ model.params[terms]) ** 2 / ((h @ model.cov_params().loc[terms, terms].to_numpy()) * h).sum(axis=1)
+
+    assert qregime.fit(frame, spec).stages[1].near_ties == np.mean(wald <= 10.828)

@@ -1,0 +1,126 @@
+import html
+import re
+from datetime import UTC, datetime
+
+import numpy as np
+import pytest
+
+import qregime
+from qregime.regime.regime import designs_of
+from qregime.report.heading import Heading
+from qregime.report.page import render_report
+from qregime.report.profiles import Tailoring
+from qregime.report.rules import word_rule
+from tests.support.browser import chromium
+from tests.support.data import estimates, one_stage, paper, three_stages
+
+HEADING = Heading(id="id", name="model", version=1, active=False, created_at=datetime.now(UTC), retired_at=None)
+HOSTILE = ["_<script>alert(1)</script>", "$x^$ & </svg><img src=x onerror=alert(1)>"]
+
+
+def single(stage, goal="maximize", **options):
+    frame, _ = paper(2000)
+    frame["group"] = np.where(frame["z2"] > 0, "high", "low")
+    stage = {"measurements": {"x1": {"columns": ["w11", "w12"]}}, "covariates": ["z1"], "factors": ["group"]} | stage
+    return qregime.fit(frame.assign(a=frame["a1"].map({0: "no", 1: "yes"})), one_stage(stage, goal=goal, **options))
+
+
+def rule_of(regime):
+    return word_rule(Tailoring(regime, designs_of(regime)[0]))
+
+
+@pytest.mark.parametrize(("goal", "below", "above"), [("maximize", "yes", "no"), ("minimize", "no", "yes")])
+def test_a_linear_rule_is_its_threshold(goal, below, above):
+    regime = single({"blip": "x1"}, goal)
+    intercept, slope = estimates(regime.stages[0].blip)
+    at = f"{-intercept / slope:.2f}"
+
+    assert rule_of(regime).lines == [
+        f"{below} when calibrated x1 is below {at}; {above} when calibrated x1 is above {at}."
+    ]
+    assert rule_of(regime).caveat == ""
+
+
+def test_each_level_has_its_threshold_and_other_variables_are_said_to_be_held():
+    regime = single({"blip": "z1 + x1 + group"})
+    intercept, z, x, low = estimates(regime.stages[0].blip)
+    mean_z = next(each.mean for each in regime.stages[0].variables if each.name == "z1")
+
+    rule = rule_of(regime)
+
+    for line, level, shift in zip(rule.lines, ("high", "low"), (0, low), strict=True):
+        assert line.startswith(
+            f"If group is {level}: yes when calibrated x1 is below {-(intercept + z * mean_z + shift) / x:.2f};"
+        )
+    assert f"z1 at its mean ({mean_z:.2f})" in rule.caveat
+
+
+def test_rules_without_one_threshold():
+    assert rule_of(single({"blip": "1"})).lines == ["no for everyone."]
+    assert rule_of(single({"blip": "group"})).lines == ["If group is high: no.", "If group is low: no."]
+    assert re.search(
+        r"yes when calibrated x1 is between -0\.\d+ and 0\.\d+", rule_of(single({"blip": "I(x1 ^ 2)"})).lines[0]
+    )
+
+
+def hostile():
+    frame, _ = paper()
+    frame = frame.assign(a=np.array(HOSTILE)[frame["a1"]], f=np.array(HOSTILE)[frame["a2"]]).rename(
+        columns={"z1": "<b>z</b>"}
+    )
+    stage = {"treatment": {"column": "a", "reference": HOSTILE[1]}, "covariates": ["<b>z</b>"], "factors": ["f"]}
+    return qregime.fit(frame, one_stage(stage, samples=20))
+
+
+MODELS = {
+    "one stage": lambda: single({"blip": "x1"}, samples=20),
+    "three stages, three arms": lambda: qregime.fit(*three_stages(samples=20)),
+    "no bootstrap": lambda: qregime.fit(*paper(calibration="mean")),
+    "hostile labels": hostile,
+}
+
+
+@pytest.fixture(scope="module")
+def page():
+    with chromium() as opened:
+        yield opened
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_the_page_in_a_browser(page, name):
+    regime = MODELS[name]()
+    page.errors.clear()
+    page.requested.clear()
+
+    page.set_content(render_report(regime, HEADING))
+
+    assert (page.errors, page.requested, page.locator("script, img, link[href^=http]").count()) == ([], [], 0)
+    headings = page.locator("h2").all_inner_texts()
+    assert headings[:2] + headings[-2:] == ["Warnings", "The regime", "Assumptions", "Provenance"]
+    text, plotted = page.inner_text("body"), "".join(page.locator("svg text").all_text_contents())
+    assert all(
+        each in text for each in (regime.provenance.data_sha256, *(notice.message for notice in regime.warnings))
+    )
+    assert all(label in text and label[:12] in plotted for stage in regime.stages for label in stage.treatments)
+    assert ("no bootstrap" in text, "Naive" in plotted) == (name == "no bootstrap", bool(regime.stages[0].calibration))
+    for width in (1200, 360):
+        page.set_viewport_size({"width": width, "height": 800})
+        assert page.evaluate("document.documentElement.scrollWidth") <= width
+    assert page.pdf().startswith(b"%PDF")
+
+
+def test_the_service_serves_the_report_and_its_docs_work_offline(page, client):
+    url = str(client.base_url).rstrip("/")
+    report = client.get("/models/depression/report")
+    assert "default-src 'none'" in report.headers["content-security-policy"]
+    assert "SSRI when calibrated severity1 is above" in html.unescape(report.text)
+
+    page.errors.clear()
+    page.goto(url)
+    operation = page.locator("#operations-Recommend-recommend")
+    operation.locator("button").first.click()
+    with page.expect_response(f"{url}/recommend") as answered:
+        operation.get_by_role("button", name="Execute").click()
+
+    assert (page.url.partition("#")[0], page.errors) == (f"{url}/docs", [])
+    assert answered.value.json()["stages"][0]["treatment"] == "SSRI"

@@ -1,0 +1,85 @@
+"""Small seeded runs. The tolerances are some three Monte Carlo errors; docs/validation.md has the full size."""
+
+import numpy as np
+import pytest
+
+from qregime.simulation.plot import draw_errors
+from qregime.simulation.runner import STUDIES, Result, run_studies
+
+
+def means(results, statistic, analysis, setting=""):
+    chosen = [
+        each for each in results if (each.statistic, each.analysis) == (statistic, analysis) and setting in each.setting
+    ]
+    assert chosen
+    return np.array([each.mean for each in chosen])
+
+
+def test_calibration_removes_the_bias_that_the_naive_estimators_have(tmp_path):
+    results = run_studies(["two-stage"], trials=40, resamples=40)
+
+    assert np.abs(means(results, "bias", "stage")).max() < 0.06
+    assert means(results, "coverage", "stage").mean() > 88
+    for naive, bias in (("mean", 0.27), ("first", 0.45)):
+        assert np.abs(means(results, "bias", naive)) == pytest.approx(bias, abs=0.05)
+        assert means(results, "coverage", naive).max() < 40
+    assert draw_errors(results, tmp_path / "errors.png") and (tmp_path / "errors.png").read_bytes().startswith(
+        b"\x89PNG"
+    )
+
+
+def test_accuracy_and_value_are_the_published_ones():
+    for result in run_studies(["accuracy", "value"], trials=12, resamples=2):
+        assert result.mean == pytest.approx(result.published, abs=3.5 * result.error + 0.005), result
+
+
+def test_every_setting_of_the_paper_has_its_published_figures():
+    for name in ("one-stage", "two-stage", "nonlinear", "accuracy", "value"):
+        for setting in STUDIES[name].settings:
+            for analysis, quantity, statistic, _ in setting.trial(np.random.default_rng(0), 0):
+                assert (
+                    "%" in quantity
+                    or Result(name, setting.label, analysis, quantity, statistic, None).published is not None
+                )
+
+
+def test_each_option_mends_the_bias_it_is_for():
+    results = run_studies(["options"], trials=25, resamples=0)
+    for setting, wrong, right in [
+        ("correlated", "stage", "history"),
+        ("raters", "replicates", "raters"),
+        ("raters", "replicates", "error_sd"),
+        ("quadratic", "plug_in", "expected"),
+        ("threshold", "plug_in", "expected"),
+    ]:
+        assert (
+            np.abs(means(results, "bias", right, setting)).max()
+            < 0.1
+            < 0.25
+            < np.abs(means(results, "bias", wrong, setting)).max()
+        )
+
+
+def test_dwols_is_doubly_robust():
+    results = run_studies(["robustness"], trials=15, resamples=0)
+
+    def worst(analysis, setting):
+        return np.abs(means(results, "bias", analysis, setting)).max()
+
+    assert max(worst("dwols", "outcome right"), worst("dwols", "propensity right")) < 0.17
+    assert (
+        min(worst("dwols", "outcome wrong, propensity wrong"), worst("q_learning", "outcome wrong, propensity right"))
+        > 1
+    )
+
+
+def test_stated_probabilities_match_what_happens():
+    two_treatments = STUDIES["probabilities"].settings[0]
+    gaps = {}
+    for trial in range(60):
+        for analysis, quartile, statistic, value in two_treatments.trial(np.random.default_rng(trial), 30):
+            if statistic == "bias":
+                gaps.setdefault((analysis, quartile), []).append(value)
+
+    assert len(gaps) == 12
+    assert max(abs(np.mean(each)) for each in gaps.values()) < 0.03

@@ -1,0 +1,43 @@
+import subprocess
+
+import sqlalchemy as sa
+from alembic.autogenerate import compare_metadata
+from alembic.runtime.migration import MigrationContext
+
+from qregime.store import schema
+from qregime.store.migrate import open_database
+from tests.support.data import refused
+from tests.support.service import COMMAND, environment, free_port
+
+
+def test_the_migrations_make_exactly_the_tables(database):
+    def ours(name, kind, parents):
+        return kind != "table" or name in schema.metadata.tables  # on SQLite, DBOS's tables stand beside them
+
+    with database.transaction() as connection:
+        context = MigrationContext.configure(connection, opts={"include_name": ours, "compare_type": True})
+        assert compare_metadata(context, schema.metadata) == []
+
+
+def test_several_processes_can_migrate_at_once(database_url):
+    options = {"env": environment(database_url=database_url), "stderr": subprocess.PIPE, "text": True}
+    processes = [subprocess.Popen([*COMMAND, "migrate"], **options) for _ in range(4)]
+
+    assert [process.communicate()[1].splitlines()[-1].endswith("is up to date.") for process in processes] == [True] * 4
+    with open_database(database_url).transaction() as connection:
+        assert connection.execute(sa.select(schema.catalog)).all() == [(0,)]
+
+
+def test_a_newer_database_is_refused(database):
+    with database.transaction() as connection:
+        connection.execute(sa.text("UPDATE alembic_version SET version_num = '9999'"))
+    with refused("database_version", "QREGIME_DATABASE_URL", "newer than this release"):
+        open_database(database.url)
+
+
+def test_a_database_that_cannot_be_used_is_named_without_its_password(tmp_path):
+    (tmp_path / "notes.db").write_text("not a database" * 100)
+    for url in (f"sqlite:///{tmp_path}/notes.db", f"postgresql+psycopg://me:secret@127.0.0.1:{free_port()}/none"):
+        with refused("database_unavailable", "QREGIME_DATABASE_URL", "Cannot use") as caught:
+            open_database(url)
+        assert "secret" not in str(caught.value)
