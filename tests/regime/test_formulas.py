@@ -31,28 +31,8 @@ def test_the_term_algebra_is_formulaics(text):
     assert sorted(ours, key=sorted) == sorted(theirs, key=sorted)
 
 
-PIECES = [
-    *"()+-*/^:<>=!`.,'\"[]~_ \n\x00é²",
-    *[
-        "x",
-        "z",
-        "1",
-        "0",
-        "2.5",
-        "1e999",
-        "07",
-        "I(",
-        "log(",
-        "abs(",
-        "**",
-        "==",
-        "lambda",
-        "import",
-        "__class__",
-        "`a",
-        "b`",
-    ],
-]
+PIECES = [*"()+-*/^:<>=!`.,'\"[]~_ \n\x00é²xz10", "2.5", "1e999", "07", "**", "==", "`a b`"]
+PIECES += ["I(", "log(", "abs(", "lambda", "import", "__class__"]
 
 
 @given(

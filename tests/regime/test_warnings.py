@@ -34,6 +34,11 @@ def _thin(frame, spec):
     frame["a1"] = (frame.index < 20) * 1
 
 
+def _misspell(frame, spec):
+    frame["site"] = ["nort"] + ["north", "south"] * 999 + ["north"]
+    spec["stages"][0]["factors"] = ["site"]
+
+
 def _drop(frame, spec):
     frame.loc[:2, "z2"] = np.nan
     spec["missing"] = "drop"
@@ -66,6 +71,7 @@ def _use_raters(spec):
         (_no_second_blip, "non_regular", "m_out_of_n", lambda spec: spec.update(bootstrap={"method": "m_out_of_n"})),
         (_noise, "low_reliability", "'x1'", None),
         (_thin, "thin_arm", "only 20 patients were given '1'", None),
+        (_misspell, "rare_level", "'nort' of 'site'", None),
         (_drop, "dropped_patients", "3 of 2,000", None),
         (_forget_main_effect, "blip_term_not_in_treatment_free", "x1", None),
     ],

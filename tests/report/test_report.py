@@ -21,22 +21,23 @@ HOSTILE = ["_<script>alert(1)</script>", "$x^$ & </svg><img src=x onerror=alert(
 def single(stage, goal="maximize", **options):
     frame, _ = paper(2000)
     frame["group"] = np.where(frame["z2"] > 0, "high", "low")
+    stage["treatment"] = {"column": "a", "reference": "rest"}
     stage = {"measurements": {"x1": {"columns": ["w11", "w12"]}}, "covariates": ["z1"], "factors": ["group"]} | stage
-    return qregime.fit(frame.assign(a=frame["a1"].map({0: "no", 1: "yes"})), one_stage(stage, goal=goal, **options))
+    return qregime.fit(frame.assign(a=frame["a1"].map({0: "rest", 1: "drug"})), one_stage(stage, goal=goal, **options))
 
 
 def rule_of(regime):
     return word_rule(Tailoring(regime, designs_of(regime)[0]))
 
 
-@pytest.mark.parametrize(("goal", "below", "above"), [("maximize", "yes", "no"), ("minimize", "no", "yes")])
+@pytest.mark.parametrize(("goal", "below", "above"), [("maximize", "drug", "rest"), ("minimize", "rest", "drug")])
 def test_a_linear_rule_is_its_threshold(goal, below, above):
     regime = single({"blip": "x1"}, goal)
     intercept, slope = estimates(regime.stages[0].blip)
     at = f"{-intercept / slope:.2f}"
 
     assert rule_of(regime).lines == [
-        f"{below} when calibrated x1 is below {at}; {above} when calibrated x1 is above {at}."
+        f"Give {below} when calibrated x1 is below {at}; {above} when calibrated x1 is above {at}."
     ]
     assert rule_of(regime).caveat == ""
 
@@ -50,16 +51,16 @@ def test_each_level_has_its_threshold_and_other_variables_are_said_to_be_held():
 
     for line, level, shift in zip(rule.lines, ("high", "low"), (0, low), strict=True):
         assert line.startswith(
-            f"If group is {level}: yes when calibrated x1 is below {-(intercept + z * mean_z + shift) / x:.2f};"
+            f"If group is {level}, give drug when calibrated x1 is below {-(intercept + z * mean_z + shift) / x:.2f};"
         )
     assert f"z1 at its mean ({mean_z:.2f})" in rule.caveat
 
 
 def test_rules_without_one_threshold():
-    assert rule_of(single({"blip": "1"})).lines == ["no for everyone."]
-    assert rule_of(single({"blip": "group"})).lines == ["If group is high: no.", "If group is low: no."]
+    assert rule_of(single({"blip": "1"})).lines == ["Give rest to everyone."]
+    assert rule_of(single({"blip": "group"})).lines == ["If group is high, give rest.", "If group is low, give rest."]
     assert re.search(
-        r"yes when calibrated x1 is between -0\.\d+ and 0\.\d+", rule_of(single({"blip": "I(x1 ^ 2)"})).lines[0]
+        r"drug when calibrated x1 is between -0\.\d+ and 0\.\d+", rule_of(single({"blip": "I(x1 ^ 2)"})).lines[0]
     )
 
 
@@ -99,7 +100,8 @@ def test_the_page_in_a_browser(page, name):
     assert headings[:2] + headings[-2:] == ["Warnings", "The regime", "Assumptions", "Provenance"]
     text, plotted = page.inner_text("body"), "".join(page.locator("svg text").all_text_contents())
     assert all(
-        each in text for each in (regime.provenance.data_sha256, *(notice.message for notice in regime.warnings))
+        each in text
+        for each in (regime.provenance.data_sha256, *(notice.message.replace("`", "") for notice in regime.warnings))
     )
     assert all(label in text and label[:12] in plotted for stage in regime.stages for label in stage.treatments)
     assert ("no bootstrap" in text, "Naive" in plotted) == (name == "no bootstrap", bool(regime.stages[0].calibration))

@@ -50,7 +50,9 @@ VARIANTS = {
     "spaces after commas": csv(PLAIN).replace(b",", b", "),
     "gzip": gzip.compress(csv()),
     "headers": csv(FRAME.rename(columns={"age": " Age ", "y": "Y", "w1": "W1\u00a0"})),
-    "labels": csv(edited(site={0: "zürich ", 3: " GENÈVE"}, a1={0: "none", 2: "DRUG "}, a2={0: "0.00", 1: " 1"})),
+    "labels": csv(
+        edited(site={0: "zürich ", 3: " GENÈVE"}, a1={0: "none", 2: "DRUG ", 3: "\uff24rug"}, a2={0: "0.00", 1: " 1"})
+    ),
     "grouped thousands": csv(edited(w1={5: "1,234.5"}, w2={5: "1,230"})),
     "spaced thousands and a true minus": csv(edited(w1={5: "1\u202f234.5"}, y={2: "−2"})),
     "xlsx": saved("to_excel"),
@@ -144,6 +146,7 @@ def test_ambiguity_is_refused_with_the_option_that_settles_it(content, location,
         (csv(PLAIN).replace(b"1.75", b"1,75"), "unlike row 3"),
         (csv(PLAIN).replace(b",3.5", b',"3.5'), "row 5 does not end"),
         (csv(encoding="utf-16")[:-1], "not valid utf-16"),
+        (csv().replace(b"a;b", b"a\xebb"), "UTF-8 except in line 4"),
         (gzip.compress(csv())[:-9], "gzip"),
         (saved("to_excel")[:-50], "workbook"),
         (saved("to_parquet")[:-50], "Parquet"),

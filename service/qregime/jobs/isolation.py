@@ -113,7 +113,8 @@ def _serve(parent: Connection, task: Task, max_memory: int) -> None:
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     soft, hard = resource.getrlimit(resource.RLIMIT_DATA)
     if soft == resource.RLIM_INFINITY or soft > max_memory:
-        resource.setrlimit(resource.RLIMIT_DATA, (max_memory, hard))
+        with suppress(ValueError):  # macOS may not allow it
+            resource.setrlimit(resource.RLIMIT_DATA, (max_memory, hard))
     try:
         arguments = parent.recv_bytes()
         content = b"".join(iter(parent.recv_bytes, b""))

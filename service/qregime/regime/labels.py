@@ -18,8 +18,8 @@ def tidy(text: str) -> str:
 
 
 def fold(text: str) -> str:
-    """What two spellings have in common when they differ only in padding or case."""
-    return tidy(text).casefold()
+    """What two spellings have in common when they differ only in padding, case or the width of letters."""
+    return unicodedata.normalize("NFKC", tidy(text)).casefold()
 
 
 def label(value: object) -> str:
@@ -35,7 +35,7 @@ def label(value: object) -> str:
 
 def label_order(text: str) -> tuple[float, str]:
     """Numbers by value, then words regardless of case."""
-    return (float(text) if _NUMERIC_LABEL.fullmatch(text) else math.inf, text.casefold())
+    return (float(text) if _NUMERIC_LABEL.fullmatch(text) else math.inf, fold(text))
 
 
 def number(value: object) -> float:

@@ -25,6 +25,7 @@ class Plot:
 class StageSection:
     stage: FittedStage
     treatment: str
+    reference: str
     rule: Wording
     forests: list[Plot]
     blips: list[Plot]
@@ -63,9 +64,9 @@ def _section(regime: Regime, design: StageDesign) -> StageSection:
             plots.forest(
                 *([each for each in blip if each.treatment == treatment] for blip in (stage.blip, stage.naive_blip))
             ),
-            f"Blip coefficients of {treatment} against {stage.treatments[0]}, each on its own scale.",
+            f"Blip coefficients of {name} against {tailoring.treatments[0]}, each on its own scale.",
         )
-        for treatment in stage.treatments[1:]
+        for treatment, name in zip(stage.treatments[1:], tailoring.treatments[1:], strict=True)
     ]
 
     def caption(name: str) -> str:
@@ -81,7 +82,7 @@ def _section(regime: Regime, design: StageDesign) -> StageSection:
         checks.append(_plot(plots.reliability(stage.reliability, raters), text))
     if stage.residuals:
         checks.append(_plot(plots.residuals(stage), "Residuals in bins. A trend or a curve suggests a missing term."))
-    return StageSection(stage, design.treatment, word_rule(tailoring), forests, blips, checks)
+    return StageSection(stage, design.treatment, tailoring.treatments[0], word_rule(tailoring), forests, blips, checks)
 
 
 def _plot(svg: str, caption: str) -> Plot:

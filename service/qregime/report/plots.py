@@ -95,8 +95,7 @@ def blip_curve(tailoring: Tailoring, variable: VariableSummary) -> str:
 
 
 def blip_by_level(tailoring: Tailoring, category: Category) -> str:
-    design = tailoring.design
-    figure = Figure(figsize=(_WIDTH, 1.2 + 0.22 * len(category.levels) * len(design.treatments)))
+    figure = Figure(figsize=(_WIDTH, 1.2 + 0.22 * len(category.levels) * len(tailoring.treatments)))
     axes = figure.subplots()
     blips, margins = tailoring.blips({category.name: np.arange(len(category.levels))})
     markers = []
@@ -112,7 +111,7 @@ def blip_by_level(tailoring: Tailoring, category: Category) -> str:
     axes.set(
         yticks=range(len(labels)), yticklabels=labels, ylim=(len(labels) - 0.5, -0.5), xlabel=_blip_label(tailoring)
     )
-    _legend(figure, markers, design.treatments[1:])
+    _legend(figure, markers, tailoring.treatments[1:])
     return _svg(figure)
 
 
@@ -163,12 +162,12 @@ def _whisker(axes: Axes, estimate: Estimate, height: float, colour: str = _COLOU
 def _label_blips(figure: Figure, axes: Axes, tailoring: Tailoring, lines: Sequence[Any]) -> None:
     axes.axhline(0, color=_GREY, linewidth=0.8)
     axes.set_ylabel(_blip_label(tailoring))
-    _legend(figure, lines, tailoring.design.treatments[1:])
+    _legend(figure, lines, tailoring.treatments[1:])
 
 
 def _blip_label(tailoring: Tailoring) -> str:
     better = "above" if tailoring.spec.outcome.sign > 0 else "below"
-    return f"{_wrapped('Blip against ' + tailoring.design.treatments[0], 30)}\n({better} 0 is better)"
+    return f"{_wrapped('Blip against ' + tailoring.treatments[0], 30)}\n({better} 0 is better)"
 
 
 def _legend(figure: Figure, handles: Sequence[Any], labels: Sequence[str]) -> None:
@@ -181,7 +180,10 @@ def _colour(position: int) -> str:
 
 
 def _wrapped(text: str, width: int) -> str:
-    return fill("".join(each if each.isprintable() else " " for each in text), width, max_lines=3, placeholder="…")
+    text = "".join(each if each.isprintable() else " " for each in text)
+    if len(text) > width:
+        text = text.replace("[", " [")  # a long term breaks before its level
+    return fill(text, width, max_lines=3, placeholder="…", break_on_hyphens=False)
 
 
 def _svg(figure: Figure) -> str:

@@ -1,5 +1,6 @@
 """A stage's blips along one tailoring variable, with the others held at a typical patient's values."""
 
+import re
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -12,6 +13,7 @@ from qregime.regime.formulas.columns import variables_of
 from qregime.regime.regime import Regime
 from qregime.regime.results import VariableSummary
 
+_BARE_LABEL = re.compile(r"-?[0-9.]+|yes|no|true|false", re.IGNORECASE)
 _POINTS = 201
 _BISECTIONS = 40
 
@@ -40,6 +42,10 @@ class Tailoring:
     def __init__(self, regime: Regime, design: StageDesign) -> None:
         self.design = design
         self.spec = regime.spec
+        # "Give 1" or "give yes" says nothing without the column's name.
+        self.treatments = [
+            f"{design.treatment} = {each}" if _BARE_LABEL.fullmatch(each) else each for each in design.treatments
+        ]
         stage = regime.stages[design.index]
         used = variables_of(design.blip)
         self.numbers = [each for name in used for each in stage.variables if each.name == name]
@@ -94,7 +100,7 @@ class Tailoring:
                 codes.append(right)
                 thresholds.append(low)
         ends = pairwise([None, *thresholds, None])
-        return [Span(self.design.treatments[code], *pair) for code, pair in zip(codes, ends, strict=True)]
+        return [Span(self.treatments[code], *pair) for code, pair in zip(codes, ends, strict=True)]
 
 
 def grid(variable: VariableSummary) -> Floats:

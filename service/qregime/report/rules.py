@@ -33,11 +33,11 @@ def word_rule(tailoring: Tailoring) -> Wording:
     for codes in product(*(range(len(each.levels)) for each in groups)):
         changes: Values = {each.name: code for each, code in zip(groups, codes, strict=True)}
         if leading is None:
-            choice = tailoring.design.treatments[tailoring.best(changes)[0]] + ("" if groups else " for everyone")
+            choice = tailoring.treatments[tailoring.best(changes)[0]] + ("" if groups else " to everyone")
         else:
             choice = "; ".join(_span(span, tailoring, leading) for span in tailoring.spans(leading, changes))
         group = " and ".join(f"{each.name} is {each.levels[code]}" for each, code in zip(groups, codes, strict=True))
-        lines.append(f"If {group}: {choice}." if group else f"{choice}.")
+        lines.append(f"If {group}, give {choice}." if group else f"Give {choice}.")
 
     varied = [each.name for each in groups] + ([leading.name] if leading else [])
     held = held_at(tailoring, varied)
@@ -82,12 +82,12 @@ def _influence(tailoring: Tailoring, variable: VariableSummary) -> float:
 
 def _equations(tailoring: Tailoring) -> list[str]:
     design, equations = tailoring.design, []
-    for treatment, (intercept, *slopes) in zip(design.treatments[1:], tailoring.psi.tolist(), strict=True):
+    for treatment, (intercept, *slopes) in zip(tailoring.treatments[1:], tailoring.psi.tolist(), strict=True):
         terms = (
             f" {'−' if slope < 0 else '+'} {abs(slope):.6g} × {column.name}"
             for slope, column in zip(slopes, design.blip[1:], strict=True)
         )
         equations.append(
-            f"{treatment} against {design.treatments[0]}: {intercept:.6g}{''.join(terms)}".replace(": -", ": −")
+            f"{treatment} against {tailoring.treatments[0]}: {intercept:.6g}{''.join(terms)}".replace(": -", ": −")
         )
     return equations

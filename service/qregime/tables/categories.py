@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from qregime.regime.arrays import Integers, Mask
-from qregime.regime.labels import label, label_order
+from qregime.regime.labels import fold, label, label_order
 from qregime.regime.spec import Spec
 from qregime.tables.numbers import MISSING
 from qregime.tables.table import Cells
@@ -40,18 +40,18 @@ class Categories:
         if len(spellings) > 100 * most:
             return None
 
-        missing = {*MISSING, *(code.casefold() for code in spec.missing_values)}
+        missing = {*MISSING, *(fold(code) for code in spec.missing_values)}
         labels = [label(whole[1] if (whole := _WHOLE_WITH_COMMA.fullmatch(str(each))) else each) for each in spellings]
         uses: Counter[str] = Counter()
         for each, count in zip(labels, np.bincount(codes + 1)[1:].tolist(), strict=True):
             uses[each] += count
         chosen: dict[str, str] = {}
         for each in sorted(uses, key=lambda each: (-uses[each], each)):
-            if each.casefold() not in missing or each == _NOT_MISSING:
-                chosen.setdefault(each.casefold(), each)
+            if fold(each) not in missing or each == _NOT_MISSING:
+                chosen.setdefault(fold(each), each)
         folded = sorted(chosen, key=label_order)
         position = {each: at for at, each in enumerate(folded)}
-        recoded = np.array([*(position.get(each.casefold(), -1) for each in labels), -1])
+        recoded = np.array([*(position.get(fold(each), -1) for each in labels), -1])
         return cls(recoded[codes], tuple(chosen[each] for each in folded))
 
     @property
@@ -65,12 +65,12 @@ class Categories:
 
     def with_reference(self, reference: str | None) -> "Categories | None":
         """With the reference first, spelt as given. None if it is not there, or not given and not obvious."""
-        folded = tuple(each.casefold() for each in self.labels)
+        folded = tuple(fold(each) for each in self.labels)
         if reference is None:
             return self if folded in _OBVIOUS_REFERENCES else None
-        if reference.casefold() not in folded:
+        if fold(reference) not in folded:
             return None
-        first = folded.index(reference.casefold())
+        first = folded.index(fold(reference))
         moved = self._reordered([first, *(at for at in range(len(folded)) if at != first)])
         return Categories(moved.codes, (reference, *moved.labels[1:]))
 

@@ -13,8 +13,9 @@ from qregime.regime.results import BootstrapSummary, FittedStage
 
 _LOW_RELIABILITY = 0.5
 _THIN_ARM = 30
+_RARE_LEVEL = 5
 _PATIENTS_PER_TERM = 10
-_MANY_NEAR_TIES = 1 / 3
+_MANY_NEAR_TIES = 0.4
 
 
 def stage_warnings(plan: Plan, design: StageDesign, stage: FittedStage) -> Iterator[Notice]:
@@ -46,6 +47,13 @@ def stage_warnings(plan: Plan, design: StageDesign, stage: FittedStage) -> Itera
                 code="thin_arm",
                 message=f"{at} only {arm.patients} patients were given {arm.treatment!r}, for {len(design.blip)} blip "
                 "terms. Its estimates and intervals are unreliable.",
+            )
+    for factor in stage.factors:
+        if rare := [level for level, count in zip(factor.levels, factor.patients, strict=True) if count < _RARE_LEVEL]:
+            yield Notice(
+                code="rare_level",
+                message=f"{at} fewer than {_RARE_LEVEL} patients have the level {listed(rare)} of {factor.name!r}. "
+                "Correct it if it is a misspelling, or merge it with another.",
             )
     if spec.bootstrap.method == "standard" and (stage.near_ties or 0) > _MANY_NEAR_TIES:
         yield Notice(

@@ -102,7 +102,7 @@ class PatientChecker:
         return result
 
     def _code(self, name: str, value: object) -> int:
-        code = self._codes[name].get(label(value).casefold())
+        code = self._codes[name].get(fold(label(value)))
         if code is None:
             raise ValueError(f"The model has not seen this label. It knows {listed(self._levels[name])}")
         return code

@@ -15,7 +15,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
-_CODE_PAGES = [f"cp{page}" for page in (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257, 874, 932, 936, 949, 950)]
+_CODE_PAGES = [f"cp{page}" for page in (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257, 932, 936, 949, 950, 874)]
 _CHUNK = 2**20
 
 
@@ -49,6 +49,11 @@ def find_encoding(content: bytes, order: Order) -> Encoding:
 
 def _code_page(content: bytes, order: Order) -> Encoding:
     """The spec's own accented names settle it. Failing that it is a guess, which matters only to accented labels."""
+    as_utf8 = content[:_CHUNK].decode(errors="replace")
+    bad = as_utf8.count("\ufffd")
+    if len(as_utf8) - len(as_utf8.encode("ascii", "ignore")) > 5 * bad:
+        line = content.decode(errors="replace").partition("\ufffd")[0].count("\n") + 1
+        raise unreadable(f"The file is UTF-8 except in line {line}. Retype that line, or set `encoding`.")
     possible = [page for page in _CODE_PAGES if _decodes(content, page)]
     if not possible:
         raise unreadable("The file is neither UTF-8 nor in a Windows code page. Save it as UTF-8, or set `encoding`.")
