@@ -1,0 +1,20 @@
+"""`make benchmark`, or `python -m benchmarks [fitting] [recommending] [uploading]`. Takes some five minutes.
+
+Each ratio comes from alternating its two sides within one run, so a busy machine slows both.
+"""
+
+import os
+import platform
+import sys
+
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # one core for every contestant
+
+from benchmarks import fitting, serving
+
+GROUPS = {"fitting": fitting.run, "recommending": serving.recommending, "uploading": serving.uploading}
+
+print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
+print("| Measure | Result | Target | Met |\n|---|---|---|---|")
+for name in sys.argv[1:] or GROUPS:
+    for measure, result, target, met in GROUPS[name]():
+        print(f"| {measure} | {result} | {target} | {'' if met is None else 'yes' if met else 'NO'} |", flush=True)
