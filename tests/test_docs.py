@@ -1,0 +1,91 @@
+"""The docs' commands run, their answers are the service's, and their tables are complete."""
+
+import json
+import os
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+from typing import get_args
+
+import pytest
+
+from qregime import Spec
+from qregime.ehr.binding import Binding
+from qregime.regime.errors import Code
+from qregime.settings import Settings
+from tests.support.data import EXAMPLES, ROOT, example
+from tests.support.service import served
+
+PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
+BLOCK = re.compile(r"(<!-- run elsewhere[^\n]*\n)?```(\w+)\n(.*?)```\n(?:```json\n(.*?)```)?", re.DOTALL)
+
+
+def blocks(page, *languages):
+    """Each block's language and code, and the answer shown right below it."""
+    found = BLOCK.findall(PAGES[page].read_text())
+    return [
+        (language, code, shown) for elsewhere, language, code, shown in found if language in languages and not elsewhere
+    ]
+
+
+def shows(shown, actual):
+    """The docs round numbers and leave fields out."""
+    if isinstance(shown, dict):
+        return all(key in actual and shows(value, actual[key]) for key, value in shown.items())
+    if isinstance(shown, list):
+        return len(shown) == len(actual) and all(map(shows, shown, actual))
+    return shown == (pytest.approx(actual, abs=0.006) if isinstance(shown, float) else actual)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "sh", "python")])
+def test_a_pages_commands_run_beside_the_demo(page, tmp_path):
+    (tmp_path / "examples").symlink_to(EXAMPLES)
+    steps = blocks(page, "sh", "python")
+    with served(tmp_path) as (site, client):
+        client.fitted("depression", example("depression/spec.json"), (EXAMPLES / "depression/trial.csv").read_bytes())
+        url = str(client.base_url).rstrip("/")
+        script = "set -e\n"
+        for language, code, shown in steps:
+            script += 'curl() { command curl %s "$@"; }\n' % ("" if shown else "--fail")
+            script += (code if language == "sh" else f"python -c {shlex.quote(code)}\n") + "printf '\\0'\n"
+        path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+        environment = site.environment | {"QREGIME_URL": url, "PATH": path}
+        script = script.replace("http://127.0.0.1:8000", url)
+        run = subprocess.run(["bash", "-c", script], cwd=tmp_path, env=environment, capture_output=True, text=True)
+
+    assert run.returncode == 0, run.stderr
+    for (_, _, shown), output in zip(steps, run.stdout.split("\0")[:-1], strict=True):
+        assert not shown or shows(json.loads(shown), json.loads(output)), output
+
+
+@pytest.mark.parametrize(("page", "model"), [("fitting.md", Spec), ("integration.md", Binding)])
+def test_a_document_shown_by_itself_is_valid(page, model):
+    [(_, text, _)] = blocks(page, "json")
+    assert model.model_validate_json(text)
+
+
+def test_every_setting_is_listed_with_its_default():
+    rows = dict(re.findall(r"^\| `(\w+)` \| ([^|]*?) ?\|", PAGES["operations.md"].read_text(), re.MULTILINE))
+    for name, field in Settings.model_fields.items():
+        default = field.get_default(call_default_factory=True)
+        assert rows[name] == (f"{default:,}" if isinstance(default, int) else f"`{default}`" if default else "")
+
+
+def test_every_error_and_warning_code_is_listed():
+    source = "".join(path.read_text() for path in (ROOT / "service").rglob("*.py"))
+    for page, codes in (
+        ("integration.md", get_args(Code)),
+        ("method.md", re.findall(r'Notice\(\s*code="(\w+)"', source)),
+    ):
+        assert len(codes) > 10
+        assert [code for code in codes if f"`{code}`" not in PAGES[page].read_text()] == []
+
+
+def test_links_lead_somewhere():
+    for path in PAGES.values():
+        for file, anchor in re.findall(r"\]\(([^)#:]+)#?([\w-]*)\)", path.read_text()):
+            assert (target := path.parent / file).exists(), (path, file)
+            assert not anchor or f"# {anchor.replace('-', ' ')}\n" in target.read_text().lower(), (path, anchor)
