@@ -96,6 +96,12 @@ def test_what_json_parsers_let_through_is_a_422(client, reading):
     problem(client.post("/recommend", content=body), 422, "invalid_request")
 
 
+def test_an_offer_of_http2_as_java_makes_it_loses_no_body(client):
+    offer = {"Connection": "Upgrade, HTTP2-Settings", "Upgrade": "h2c", "HTTP2-Settings": "AAEAAEAA"}
+    for _ in range(2):
+        assert client.post("/recommend", json={"model": "depression", "patient": PATIENT}, headers=offer).is_success
+
+
 def test_export_and_import_change_no_answer(client):
     exported = client.get("/models/depression/export")
     imported = client.post("/models/import", params={"name": "moved"}, content=exported.content)

@@ -38,6 +38,8 @@ def create_app(settings: Settings) -> FastAPI:
         static_url=DOCS_ASSETS,
         swagger_ui_parameters={"validatorUrl": None, "tryItOutEnabled": True},
         redirect_slashes=False,
+        # A host's OpenTelemetry settings would otherwise have it export paths and exception messages.
+        telemetry={"auto_configure": False, "tracing": False, "metrics": False, "logs": False},
     )
     app.openapi = cache(openapi_document)  # type: ignore[method-assign]
     for routes in ROUTERS:

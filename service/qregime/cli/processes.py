@@ -58,6 +58,7 @@ def serve(host: str, port: int, processes: int, *, with_worker: bool) -> None:
             access_log=False,
             server_header=False,
             proxy_headers=False,
+            http="qregime.api.protocol:HttpProtocol",
             ws="none",
             timeout_graceful_shutdown=_STOP_SECONDS,
             timeout_worker_healthcheck=60,

@@ -1,9 +1,10 @@
-"""Linear algebra on stacks of small matrices, one for each resample."""
+"""Linear algebra on small matrices: stacks of them, one for each resample, or a single patient's."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from operator import mul
 
 import numpy as np
 
@@ -102,6 +103,21 @@ def square_root(covariance: Floats) -> Floats:
     variances, directions = np.linalg.eigh(correlation(covariance))
     root: Floats = np.sqrt(np.abs(np.diagonal(covariance)))[:, None] * directions * np.sqrt(np.maximum(variances, 0.0))
     return root[:, ::-1]
+
+
+def dot(first: Iterable[float], second: Iterable[float]) -> float:
+    """For one patient's few numbers, plain Python is quicker than a call to NumPy."""
+    total: float = sum(map(mul, first, second))
+    return total
+
+
+def quadratic_form(matrix: Iterable[Sequence[float]], vector: Sequence[float]) -> float:
+    """v'Mv for a covariance matrix M, so never below 0."""
+    total = 0.0
+    for row, value in zip(matrix, vector, strict=True):
+        if value:
+            total += value * sum(map(mul, row, vector))
+    return max(total, 0.0)
 
 
 def _cholesky(matrix: Floats) -> Floats:

@@ -2,10 +2,10 @@
 
 import asyncio
 import time
-from typing import Annotated
+from typing import Any
 
 from fastapi import Request, Response
-from pydantic import Field, SkipValidation
+from pydantic import Field
 
 from qregime.api.context import call_of
 from qregime.api.examples import example
@@ -35,8 +35,14 @@ class RecommendRequest(ForModel):
 class BatchRequest(ForModel):
     """Many patients for one model."""
 
-    patients: list[Annotated[Patient, SkipValidation]]
+    patients: list[Patient]
     """Each is answered, or refused, on its own."""
+
+
+class _UncheckedBatch(ForModel):
+    """A `BatchRequest` as it is read, so that a malformed patient spoils only their own result."""
+
+    patients: list[Any]
 
 
 class BatchResult(Document):
@@ -87,7 +93,7 @@ async def recommend(request: Request) -> Response:
 )
 async def recommend_batch(request: Request) -> Response:
     """Answer many patients with one version of a model. A patient who is refused does not affect the others."""
-    call, asked = call_of(request), parse(BatchRequest, await request.body(), "invalid_request")
+    call, asked = call_of(request), parse(_UncheckedBatch, await request.body(), "invalid_request")
     call.service.settings.check("max_batch", len(asked.patients), "patients", "patients", "Send several batches.")
     model = await call.service.catalog.served(asked.model)
     call.model_id = model.summary.id

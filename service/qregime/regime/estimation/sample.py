@@ -9,7 +9,7 @@ from qregime.regime.arrays import Floats, Integers, Values, derived_key, group
 from qregime.regime.calibration.signals import find_patterns, first_reading, mean_reading, signals_of
 from qregime.regime.cohort import Cohort
 from qregime.regime.design import StageDesign
-from qregime.regime.formulas.columns import Indicator
+from qregime.regime.formulas.columns import Indicator, multiply
 from qregime.regime.spec import Spec
 
 OUTCOME = derived_key("outcome")
@@ -67,7 +67,7 @@ class Sample:
         order = np.argsort(cells.astype(np.min_scalar_type(cells.max())), kind="stable")
         values = {key: column[order] for key, column in values.items()}
         for factor in dict.fromkeys(each for design in designs for column in design.columns for each in column.exact):
-            values[factor.key] = np.broadcast_to(factor(values), len(cohort))
+            values[factor.key] = np.broadcast_to(multiply([factor], values), len(cohort))
             if isinstance(factor, Indicator) and factor.variable in cell_keys:
                 cell_keys.append(factor.key)
         return cls(

@@ -37,7 +37,7 @@ class Indicator:
         return (self.variable,)
 
     def __call__(self, values: Values) -> Value:
-        return values[self.key] if self.key in values else (values[self.variable] == self.code) * 1.0
+        return (values[self.variable] == self.code) * 1.0
 
 
 Factor: TypeAlias = Expression | Indicator
@@ -75,12 +75,11 @@ class Column:
 
 
 def multiply(factors: Sequence[Factor], values: Values) -> Value:
-    if not factors:
-        return 1.0
-    result = factors[0](values)
-    for factor in factors[1:]:
-        result = result * factor(values)
-    return result
+    result = None
+    for factor in factors:
+        value = values[factor.key] if factor.key in values else factor(values)
+        result = value if result is None else result * value
+    return 1.0 if result is None else result
 
 
 def variables_of(columns: Iterable[Column]) -> tuple[str, ...]:

@@ -25,7 +25,7 @@ _CHUNK = 2**17
 def evaluate(columns: Sequence[Column], values: Values, covariance: Covariance | None = None) -> list[Value]:
     """Each column at the calibrated `values`, or, given their `covariance`, its expected value."""
     if covariance is None:
-        return [column(values) for column in columns]
+        return [multiply(column.factors, values) for column in columns]
     return [
         multiply(column.exact, values) * _expected(column, values, covariance) if column.degree > 1 else column(values)
         for column in columns

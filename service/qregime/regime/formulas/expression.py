@@ -78,8 +78,6 @@ class Expression:
 
     def __call__(self, values: Values) -> Value:
         """Its value, which is NaN or infinite where it is undefined."""
-        if self.key in values:
-            return values[self.key]
         with np.errstate(all="ignore"):
             return _evaluate(self.tree, values)
 

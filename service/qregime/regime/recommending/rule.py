@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from functools import lru_cache
-from operator import mul
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from qregime.regime.document import Notice
 from qregime.regime.estimation.inference import z_score
 from qregime.regime.formulas.columns import variables_of
 from qregime.regime.formulas.expectation import evaluate
+from qregime.regime.linalg import dot, quadratic_form
 from qregime.regime.recommending.posterior import Posterior
 from qregime.regime.recommending.recommendation import Interval, Option, Remeasure
 from qregime.regime.recommending.uncertainty import Spread, Uncertainty
@@ -47,9 +47,9 @@ class Rule:
         """
         spread = self._spread(posteriors)
         covariance = spread.lookup() if self._expected else None
-        terms = [float(term) for term in evaluate(self._design.blip, values, covariance)]
-        baseline = float(sum(map(mul, self._beta, evaluate(self._design.treatment_free, values, covariance))))
-        blips = [0.0, *[sum(map(mul, psi, terms)) for psi in self._psi]]
+        terms = list(map(float, evaluate(self._design.blip, values, covariance)))
+        baseline = float(dot(self._beta, evaluate(self._design.treatment_free, values, covariance)))
+        blips = [0.0, *[dot(psi, terms) for psi in self._psi]]
         if not abs(baseline) + sum(map(abs, terms)) + sum(map(abs, blips)) < _LARGEST:
             raise ArithmeticError
         best = blips.index(max(blips) if self._sign > 0 else min(blips))
@@ -86,8 +86,7 @@ class Rule:
     def _interval(self, code: int, blip: float, terms: list[float]) -> Interval | None:
         if code == 0 or self._variances is None:
             return None
-        variance = sum(map(mul, terms, [sum(map(mul, row, terms)) for row in self._variances[code - 1]]))
-        margin = self._z * math.sqrt(max(variance, 0.0))
+        margin = self._z * math.sqrt(quadratic_form(self._variances[code - 1], terms))
         return Interval(lower=blip - margin, upper=blip + margin)
 
     def _derive_spread(self, posteriors: tuple[Posterior, ...]) -> Spread:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
+from operator import sub
 from statistics import NormalDist
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from qregime.regime.arrays import Floats, Values
 from qregime.regime.formulas.columns import Column
 from qregime.regime.formulas.expectation import Covariance, evaluate
-from qregime.regime.linalg import square_root
+from qregime.regime.linalg import dot, quadratic_form, square_root
 from qregime.regime.recommending.posterior import Posterior
 from qregime.regime.recommending.recommendation import Remeasure
 
@@ -77,6 +78,8 @@ class Uncertainty:
         self._columns = columns
         self._merits = merits
         self._covariance = covariance
+        self._psi: list[float] = merits[0].tolist()
+        self._covariance_rows: list[list[float]] = covariance.tolist()
         self._expected = expected
         self._closed_form = len(merits) == 1 and all(column.degree <= 1 for column in columns)
 
@@ -92,26 +95,31 @@ class Uncertainty:
 
     def _normal(self, values: Values, terms: list[float], spread: Spread) -> tuple[list[float], dict[str, Remeasure]]:
         """Two treatments and a blip that is linear in the measurements: one normal variable decides."""
-        rows = [terms]
-        for steps in (*spread.directions, *spread.moves.values()):
-            moved = values | {name: values[name] + step for name, step in steps.items()}
-            rows.append([column(moved) - term for column, term in zip(self._columns, terms, strict=True)])
-        matrix, unknown = np.array(rows), 1 + len(spread.directions)
-        merit, *changes = matrix.dot(self._merits[0]).tolist()
-        variance = float(np.vdot(matrix[:unknown].dot(self._covariance), matrix[:unknown]))
-        variance += sum([change * change for change in changes[: unknown - 1]])
+        psi = self._psi
+        merit, variance = dot(psi, terms), quadratic_form(self._covariance_rows, terms)
+        for steps in spread.directions:
+            change = self._change(values, terms, steps)
+            variance += dot(psi, change) ** 2 + quadratic_form(self._covariance_rows, change)
         better = _normal_cdf(merit / math.sqrt(variance)) if variance > 0 else float(merit > 0)
 
         remeasure = {}
-        for name, change in zip(spread.moves, changes[unknown - 1 :], strict=True):
-            z = abs(merit / change) if change else math.inf
+        for name, steps in spread.moves.items():
+            shift = abs(dot(psi, self._change(values, terms, steps)))
+            z = abs(merit) / shift if shift else math.inf
             if not z < 30:
                 remeasure[name] = _WORTHLESS
                 continue
             flips = _normal_cdf(-z)
-            gain = abs(change) * (math.exp(-z * z / 2) / math.sqrt(2 * math.pi) - z * flips)
+            gain = shift * (math.exp(-z * z / 2) / math.sqrt(2 * math.pi) - z * flips)
             remeasure[name] = Remeasure(probability_of_change=flips, expected_gain=max(gain, 0.0))
         return [1 - better, better], remeasure
+
+    def _change(self, values: Values, terms: list[float], steps: dict[str, float]) -> list[float]:
+        """In the blip's terms, when the measurements move by `steps`."""
+        moved = values.copy()
+        for name, step in steps.items():
+            moved[name] += step
+        return list(map(sub, evaluate(self._columns, moved), terms))
 
     def _probabilities(self, values: Values, spread: Spread) -> list[float]:
         """Count the winners over fixed quasi-random draws of the true values and the coefficients."""
