@@ -207,3 +207,10 @@ def test_a_measurement_that_cannot_be_calibrated_is_named(change, measurement, w
     spec = one_stage({"measurements": {"x": {"columns": ["w1", "w2"], **measurement}}, "covariates": ["z"]})
     with refused("not_estimable", "spec.stages[0].measurements.x", "'x'", words):
         qregime.fit(change(simulated(200, [0.7, 0.7])), spec)
+
+
+def test_who_has_a_second_rater_may_depend_on_a_covariate():
+    frame = simulated(60_000, [0.5, 1], offsets=[0, 1])
+    frame.loc[frame["z"] < 2, "w2"] = np.nan
+    spec = one_stage({"measurements": {"x": {"columns": ["w1", "w2"], "raters": True}}, "covariates": ["z"]})
+    assert_allclose(estimates(qregime.fit(frame, spec).stages[0].blip), [0.5, 1, 0], atol=0.05)

@@ -186,4 +186,5 @@ def test_expectations_over_two_measurements_have_their_closed_forms():
 
 
 def test_an_expectation_is_undefined_where_the_function_is_for_likely_values():
-    assert np.isnan(expected_value("log(x)"))
+    assert np.isnan([expected_value(text) for text in ("log(x)", "I(1 / x)", "I(z / x ^ 2)", "I(x ^ -2)")]).all()
+    assert expected_value("I(1 / (x + 20))") == pytest.approx((1 + 0.36 / 20.4**2) / 20.4, rel=1e-5)

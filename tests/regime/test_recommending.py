@@ -195,6 +195,12 @@ def test_a_tie_goes_to_the_reference():
 def test_labels_and_numbers_are_read_as_in_fitting(regime):
     loose = with_(FIRST, covariates={"site": " NORTH ", "age": "50.0"}, measurements={"v": ["0.3"]})
     assert regime.recommend(loose) == regime.recommend(FIRST)
+    from_a_frame = {
+        "measurements": {"x1": np.array([1.0])},
+        "covariates": {"z1": np.int64(0)},
+        "treatments": {"a1": np.int64(1)},
+    }
+    assert qregime.fit(*paper()).recommend(from_a_frame).stages
 
 
 def test_extrapolation_is_answered_with_a_warning(regime):

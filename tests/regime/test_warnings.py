@@ -39,6 +39,15 @@ def _misspell(frame, spec):
     spec["stages"][0]["factors"] = ["site"]
 
 
+def _select_on_readings(frame, spec):
+    frame.loc[frame["w11"] + frame["w12"] < 2, "a2"] = np.nan
+
+
+def _lose_treatments(frame, spec):
+    frame.loc[:6, "a2"] = np.nan
+    spec["outcome"] = {"per_stage": ["x1", "y"], "combine": "sum", "goal": "maximize"}
+
+
 def _drop(frame, spec):
     frame.loc[:2, "z2"] = np.nan
     spec["missing"] = "drop"
@@ -72,6 +81,8 @@ def _use_raters(spec):
         (_noise, "low_reliability", "'x1'", None),
         (_thin, "thin_arm", "only 20 patients were given '1'", None),
         (_misspell, "rare_level", "'nort' of 'site'", None),
+        (_select_on_readings, "selective_entry", "'x1'", None),
+        (_lose_treatments, "unused_outcomes", "7 patients", None),
         (_drop, "dropped_patients", "3 of 2,000", None),
         (_forget_main_effect, "blip_term_not_in_treatment_free", "x1", None),
     ],

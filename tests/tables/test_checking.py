@@ -81,6 +81,16 @@ def test_obvious_references(labels, levels):
     assert read(FRAME.assign(a2=labels * 4)).levels["a2"] == levels
 
 
+def test_labels_that_are_numbers():
+    assert read(csv(FRAME.assign(site=[0.5, 1, 2, 1] * 2), sep=";", decimal=",")).levels["site"] == ("0.5", "1", "2")
+    with refused("invalid_data", "data.site", "more digits"):
+        read(FRAME.assign(site=[10**17, 10**17 + 1] * 4))
+
+
+def test_sodium_is_a_label_and_na_beside_it_is_not():
+    assert read(FRAME.assign(site=["Na", "K"] * 3 + ["NA", "na"]), {"missing": "drop"}).dropped == 2
+
+
 def test_levels_sort_numbers_by_value_and_keep_codes_apart():
     assert read(FRAME.assign(site=["10", "2", "02", "b", "Na", "A", "2.0", "NA"]), {"missing": "drop"}).levels[
         "site"

@@ -70,6 +70,7 @@ VARIANTS = {
     "frame": FRAME,
     "frame of text": FRAME.astype(str),
     "frame with an empty row": FRAME.reindex([0, 1, 2, 99, 3, 4, 5, 6, 7]),
+    "frame of float32": FRAME.astype({"w1": "float32", "w2": "Float32"}),
     "frame of nullable types": FRAME.convert_dtypes(),
     **{f"missing as {code!r}": csv(na_rep=code) for code in (" ", "NA", "N/A", "n/a", "NaN", "NULL", "#N/A", ".")},
 }
@@ -95,6 +96,12 @@ def test_the_digest_sees_any_change(clean):
 def test_sas_transport(tmp_path, clean):
     pyreadstat.write_xport(PLAIN, tmp_path / "trial.xpt", file_format_version=5)
     assert read((tmp_path / "trial.xpt").read_bytes()).sha256() == clean.sha256()
+
+
+def test_missing_codes_hold_through_statas_floats_and_value_labels(clean):
+    frame = PLAIN.fillna({"w1": 999.9, "a2": -99}).astype({"w1": "float32", "a2": "int16"})
+    content = saved("to_stata", frame, value_labels={"a2": {-99: "Not randomised", 0: "0", 1: "1"}})
+    assert read(content, {"missing_values": [999.9, -99]}).sha256() == clean.sha256()
 
 
 def test_the_specs_own_missing_codes(clean):
@@ -123,11 +130,12 @@ def test_a_guessed_code_page_is_declared_when_labels_depend_on_it(encoding, site
             "decimal",
             "comma",
         ),
+        (csv(edited(w2={5: "1 230"})), "data.w2", "decimal", "point"),
         (csv(FRAME.assign(Age=0)), "data.age", "exact_headers", True),
         (workbook(Pilot=FRAME.head(6), Main=FRAME), "sheet", "sheet", "main"),
         (b"100,1,1,40,Bern,Drug,0,1\n" + csv(PLAIN), "data", "header_row", 2),
     ],
-    ids=["1,234", "1.234", "headers", "sheets", "a patient above the header"],
+    ids=["1,234", "1.234", "1 234", "headers", "sheets", "a patient above the header"],
 )
 def test_ambiguity_is_refused_with_the_option_that_settles_it(content, location, option, settled, clean):
     with refused("ambiguous_data", location, f"`{option}`"):

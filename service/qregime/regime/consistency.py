@@ -28,7 +28,13 @@ def checked_designs(spec: Spec, stages: Sequence[FittedStage], limits: Limits) -
     refuse_any("invalid_model", [each for pair in pairs for each in _label_faults(*pair, limits)])
     levels = {declared.treatment.column: stage.treatments for declared, stage in pairs}
     levels |= {factor.name: factor.levels for stage in stages for factor in stage.factors}
-    designs = stage_designs(plan, levels)
+    for stage, before in zip(stages, [(), *(each.treatments for each in stages)], strict=False):
+        location = f"stages[{stage.stage - 1}]"
+        if not all(set(labels) < set(levels.get(name, ())) for name, labels in stage.absent_levels.items()):
+            raise QregimeError.at("invalid_model", f"{location}.absent_levels", "Must be some of the model's levels.")
+        if any(len(arm.after) != len(before) for arm in stage.arms):
+            raise QregimeError.at("invalid_model", f"{location}.arms", "`after` must match the stage before.")
+    designs = stage_designs(plan, levels, [stage.absent_levels for stage in stages])
     refuse_any(
         "invalid_model",
         [

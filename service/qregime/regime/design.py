@@ -1,11 +1,12 @@
 """Each stage's model, once the levels of factors and treatments are known. Fitting and recommending share it."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 from qregime.regime.calibration.signals import Measured
 from qregime.regime.errors import QregimeError
-from qregime.regime.formulas.columns import Column, Factor, Levels, count_columns, expand, indicators, variables_of
+from qregime.regime.formulas.columns import Coding, Column, Factor, Levels, indicators, variables_of
 from qregime.regime.formulas.expression import Expression
 from qregime.regime.plan import Plan
 from qregime.regime.spec import Spec
@@ -25,6 +26,8 @@ class StageDesign:
     """The measurements that this stage calibrates."""
     given: tuple[Column, ...]
     """The error-free variables, Z, that it calibrates them on."""
+    unseen: Mapping[str, frozenset[int]]
+    """The codes of earlier treatments, and of factors that it uses, that none of its patients has."""
 
     @property
     def number(self) -> int:
@@ -56,41 +59,45 @@ class StageDesign:
         return (*(column.name for column in self.treatment_free), *(name.removesuffix(":Intercept") for name in blip))
 
 
-def stage_designs(plan: Plan, levels: Levels) -> tuple[StageDesign, ...]:
-    return tuple(_stage_design(plan, index, levels) for index in range(len(plan.formulas)))
+def stage_designs(plan: Plan, levels: Levels, absent: Sequence[Levels]) -> tuple[StageDesign, ...]:
+    """`absent` has, for each stage, the levels that none of its patients has. They get no column there."""
+    return tuple(_stage_design(plan, index, levels, each) for index, each in enumerate(absent))
 
 
-def _stage_design(plan: Plan, index: int, levels: Levels) -> StageDesign:
+def _stage_design(plan: Plan, index: int, levels: Levels, absent: Levels) -> StageDesign:
     spec, formulas, location = plan.spec, plan.formulas[index], f"spec.stages[{index}]"
-    treatment = spec.stages[index].treatment.column
+    *earlier, treatment = (stage.treatment.column for stage in spec.stages[: index + 1])
     treatments = levels[treatment]
     if spec.method == "dwols" and len(treatments) > 2:
         message = f"`dwols` takes two treatments a stage, and {treatment!r} has {len(treatments)}."
         raise QregimeError.at("invalid_spec", f"{location}.treatment", message)
+    seen = {
+        name: [each for each in indicators(name, levels) if each.level not in absent.get(name, ())] for name in levels
+    }
+    coding = Coding(seen, earlier, () if spec.naive else tuple(spec.measurements))
 
     covered = () if spec.naive else range(0 if spec.calibration == "history" else index, index + 1)
     measured = tuple(Measured(name, at, each) for at in covered for name, each in spec.stages[at].measurements.items())
     given: list[Factor] = []
+    categories: list[str] = []
     if measured:
-        categories = [name for at in covered for name in spec.stages[at].factors]
-        categories += [spec.stages[at].treatment.column for at in covered[:-1]]
+        categories = [name for at in covered for name in spec.stages[at].factors] + [earlier[at] for at in covered[:-1]]
         given += [Expression.variable(name) for at in covered for name in spec.stages[at].covariates]
-        given += [indicator for name in categories for indicator in indicators(name, levels)[1:]]
+        given += [indicator for name in categories for indicator in seen[name][1:]]
 
-    terms = count_columns(formulas.treatment_free, levels) + (len(treatments) - 1) * count_columns(
-        formulas.blip, levels
-    )
-    widest = max(terms, count_columns(formulas.propensity, levels), len(given))
+    terms = coding.count(formulas.treatment_free) + (len(treatments) - 1) * coding.count(formulas.blip)
+    widest = max(terms, coding.count(formulas.propensity), len(given))
     plan.limits.check("max_terms", widest, location, "terms after expansion")
 
-    error_prone = () if spec.naive else tuple(spec.measurements)
+    used = {*earlier, *categories, *(each.key for term in (*formulas.treatment_free, *formulas.blip) for each in term)}
     return StageDesign(
         index=index,
         treatment=treatment,
         treatments=treatments,
-        treatment_free=expand(formulas.treatment_free, levels, error_prone),
-        blip=expand(formulas.blip, levels, error_prone),
-        propensity=expand(formulas.propensity, levels, error_prone),
+        treatment_free=coding.expand(formulas.treatment_free),
+        blip=coding.expand(formulas.blip),
+        propensity=coding.expand(formulas.propensity),
         measured=measured,
         given=tuple(Column.of([factor], ()) for factor in given),
+        unseen={name: frozenset(map(levels[name].index, labels)) for name, labels in absent.items() if name in used},
     )

@@ -147,7 +147,10 @@ def _refusing(validator: Callable[[Any], _M], source: object, code: Code, root: 
 def validation_faults(details: Sequence[Mapping[str, Any]], root: str = "") -> list[Fault]:
     """Pydantic's findings, without the input that they would echo."""
     faults = []
-    for detail in details[:_MAX_FAULTS]:
+    for detail in (details := details[:_MAX_FAULTS]):
+        inside = (other for other in details if other["loc"][:-1][: len(detail["loc"])] == detail["loc"])
+        if detail["type"] == "too_short" and any(inside):
+            continue  # short only because its items were refused
         path = root + "".join(f"[{step}]" if isinstance(step, int) else f".{step}" for step in detail["loc"])
         message = "Unknown field." if detail["type"] == "extra_forbidden" else detail["msg"]
         faults.append(fault(path.lstrip(".") or "body", message.removeprefix("Value error, ")))

@@ -1,12 +1,13 @@
 """From a checked cohort to a regime: the point estimate, the bootstrap, and the diagnostics."""
 
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 
 from qregime.regime.cohort import Cohort
 from qregime.regime.design import StageDesign
-from qregime.regime.diagnostics.assumptions import correlated_stages, rater_offsets
+from qregime.regime.diagnostics.assumptions import correlated_stages, rater_offsets, selective_entry
 from qregime.regime.diagnostics.summaries import StageSummaries
-from qregime.regime.diagnostics.warnings import bootstrap_warnings, cohort_warnings, stage_warnings
+from qregime.regime.diagnostics.warnings import bootstrap_warnings, cohort_warnings, sequence_warnings, stage_warnings
 from qregime.regime.estimation.inference import Inference
 from qregime.regime.estimation.q_learning import Estimator
 from qregime.regime.formulas.columns import Column, Levels
@@ -47,8 +48,10 @@ def fit_regime(cohort: Cohort, plan: Plan, progress: Callable[[float], None] = l
             *cohort.notices,
             *cohort_warnings(len(cohort), cohort.dropped),
             *correlated_stages(estimator, cohort.levels),
+            *selective_entry(estimator),
             *rater_offsets(estimator),
             *(notice for parts in zip(designs, stages, strict=True) for notice in stage_warnings(plan, *parts)),
+            *(notice for pair in pairwise(stages) for notice in sequence_warnings(*pair)),
             *bootstrap_warnings(inference.summary, has_intervals=inference.has_intervals),
         ),
         provenance=Provenance(data_sha256=cohort.sha256(), seed=plan.spec.bootstrap.seed, software_version=__version__),
@@ -74,6 +77,7 @@ def _stage(design: StageDesign, summaries: StageSummaries, inference: Inference,
         near_ties=summaries.near_ties,
         arms=arms,
         factors=summaries.factors(levels),
+        absent_levels=summaries.absent_levels(),
         variables=summaries.variables(),
         residuals=summaries.residuals(),
     )

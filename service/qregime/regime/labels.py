@@ -5,10 +5,13 @@ import re
 import unicodedata
 from numbers import Integral, Real
 
+import numpy as np
+
 NUMBER = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 _NUMBER = re.compile(NUMBER)
 # Leading zeros and exponents stay as written: "01" and "1E5" are more likely codes than numbers.
 _NUMERIC_LABEL = re.compile(r"([+-]?)(0|[1-9][0-9]*)(?:\.([0-9]*))?")
+_DECIMAL_COMMA = re.compile(r"(?![+-]?[1-9][0-9]{0,2},[0-9]{3}$)[+-]?[0-9]+,[0-9]+")  # but not 1,000
 
 
 def tidy(text: str) -> str:
@@ -24,10 +27,13 @@ def fold(text: str) -> str:
 
 def label(value: object) -> str:
     """A treatment or level as text: `1`, `1.0` and `" 1"` are all `"1"`."""
-    if isinstance(value, bool):
+    if isinstance(value, bool | np.bool_):
         return str(value).lower()
     text = tidy(str(value))
-    if not (parts := _NUMERIC_LABEL.fullmatch(text.replace("−", "-"))):
+    numeric = text.replace("−", "-")
+    if not (
+        parts := _NUMERIC_LABEL.fullmatch(numeric.replace(",", ".") if _DECIMAL_COMMA.fullmatch(numeric) else numeric)
+    ):
         return text
     digits = f"{parts[2]}.{parts[3] or ''}".rstrip("0").rstrip(".")
     return "-" + digits if parts[1] == "-" and digits != "0" else digits

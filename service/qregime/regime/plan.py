@@ -105,9 +105,14 @@ def _naming_faults(spec: Spec) -> Iterator[Fault]:
         yield fault("spec.stages", f"{name!r} is declared more than once. A name can be used from its stage on.")
     if "Intercept" in names:
         yield fault("spec.stages", "'Intercept' is the name of the constant term. Rename the variable.")
-    uses = Counter(map(fold, spec.columns))
-    for column in {fold(column): column for column in spec.columns}.values():
-        if uses[fold(column)] > 1 and column not in repeated:
+    columns = [*spec.label_columns, *(column for stage in spec.stages for column in stage.number_columns)]
+    for index, column in enumerate(spec.outcome.columns):
+        # A stage's own outcome is known to later stages, so it may be one of their inputs too.
+        if spec.outcome.column or not any(column in stage.number_columns for stage in spec.stages[index + 1 :]):
+            columns.append(column)
+    uses = Counter(map(fold, columns))
+    for column in {fold(column): column for column in columns}.values():
+        if (uses[fold(column)] > 1 or spec.outcome.columns.count(column) > 1) and column not in repeated:
             yield fault("spec", f"The column {column!r} is used more than once. Each column has one role.")
 
 

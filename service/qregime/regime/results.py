@@ -82,8 +82,10 @@ class Arm(Document):
     """Its label."""
     patients: NonNegativeInt
     """How many were given it."""
+    after: tuple[NonNegativeInt, ...]
+    """How many of those had each treatment of the stage before, in its order. Empty at stage 1."""
     continued: NonNegativeInt
-    """How many of those entered the next stage."""
+    """How many of those given it entered the next stage."""
     recommended: NonNegativeInt
     """How many of the stage's patients the regime would give it to."""
 
@@ -156,6 +158,8 @@ class FittedStage(Document):
     """Patient flow."""
     factors: tuple[FactorSummary, ...]
     """The factors declared at this stage."""
+    absent_levels: dict[str, tuple[str, ...]]
+    """The levels of earlier factors and treatments that none of this stage's patients has."""
     variables: tuple[VariableSummary, ...]
     """The numeric variables that this stage uses."""
     residuals: tuple[ResidualBin, ...]

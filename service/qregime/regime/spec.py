@@ -1,8 +1,10 @@
 """What to fit. This module checks each field's shape; `plan` checks how the fields fit together."""
 
 import re
+from numbers import Real
 from typing import Annotated, Literal, Self, TypeAlias
 
+import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from qregime.regime.document import Document
@@ -16,7 +18,7 @@ def _name(text: str) -> str:
 
 
 def _label(value: object) -> object:
-    return label(value) if isinstance(value, str | int | float) else value
+    return label(value) if isinstance(value, str | Real | np.bool_) else value
 
 
 def _not_boolean(value: object) -> object:
@@ -137,6 +139,10 @@ class Stage(Document):
     def variables(self) -> tuple[str, ...]:
         return (*self.measurements, *self.covariates, *self.factors)
 
+    @property
+    def number_columns(self) -> tuple[str, ...]:
+        return (*(column for each in self.measurements.values() for column in each.columns), *self.covariates)
+
 
 class Bootstrap(Document):
     """How intervals are made: patients are resampled, and calibration and every stage are redone."""
@@ -202,8 +208,8 @@ class Spec(Document):
 
     @property
     def number_columns(self) -> tuple[str, ...]:
-        readings = (column for each in self.measurements.values() for column in each.columns)
-        return (*self.outcome.columns, *readings, *(name for stage in self.stages for name in stage.covariates))
+        inputs = (column for stage in self.stages for column in stage.number_columns)
+        return tuple(dict.fromkeys((*self.outcome.columns, *inputs)))
 
     @property
     def columns(self) -> tuple[str, ...]:

@@ -1,5 +1,6 @@
 """A regime as plain text."""
 
+import re
 from collections.abc import Sequence
 from textwrap import fill
 
@@ -24,6 +25,11 @@ def figure(value: float | None) -> str:
 
 def confidence_interval(estimate: Estimate) -> str:
     return "" if estimate.lower is None else f"{figure(estimate.lower)} to {figure(estimate.upper)}"
+
+
+def treatment_name(column: str, label: str) -> str:
+    """A label such as 1 or yes says nothing without its column's name."""
+    return f"{column} = {label}" if re.fullmatch(r"-?[0-9.]+|yes|no|true|false", label, re.IGNORECASE) else label
 
 
 def comparator_name(comparison: Comparison) -> str:

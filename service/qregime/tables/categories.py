@@ -1,6 +1,5 @@
 """Reading cells as the labels of a treatment or factor."""
 
-import re
 from collections import Counter
 from dataclasses import dataclass
 
@@ -14,7 +13,6 @@ from qregime.tables.numbers import MISSING
 from qregime.tables.table import Cells
 
 _OBVIOUS_REFERENCES = {("0", "1"), ("-1", "1"), ("no", "yes"), ("false", "true")}
-_WHOLE_WITH_COMMA = re.compile(r"\s*([+-]?[0-9]+),0{1,2}\s*")
 _NOT_MISSING = "Na"  # sodium
 
 
@@ -41,17 +39,18 @@ class Categories:
             return None
 
         missing = {*MISSING, *(fold(code) for code in spec.missing_values)}
-        labels = [label(whole[1] if (whole := _WHOLE_WITH_COMMA.fullmatch(str(each))) else each) for each in spellings]
+        labels = [label(each) for each in spellings]
+        keys = [None if fold(each) in missing and each != _NOT_MISSING else fold(each) for each in labels]
         uses: Counter[str] = Counter()
-        for each, count in zip(labels, np.bincount(codes + 1)[1:].tolist(), strict=True):
-            uses[each] += count
+        for each, key, count in zip(labels, keys, np.bincount(codes + 1)[1:].tolist(), strict=True):
+            if key is not None:
+                uses[each] += count
         chosen: dict[str, str] = {}
         for each in sorted(uses, key=lambda each: (-uses[each], each)):
-            if fold(each) not in missing or each == _NOT_MISSING:
-                chosen.setdefault(fold(each), each)
+            chosen.setdefault(fold(each), each)
         folded = sorted(chosen, key=label_order)
-        position = {each: at for at, each in enumerate(folded)}
-        recoded = np.array([*(position.get(fold(each), -1) for each in labels), -1])
+        position: dict[str | None, int] = {key: at for at, key in enumerate(folded)}
+        recoded = np.array([*(position.get(key, -1) for key in keys), -1])
         return cls(recoded[codes], tuple(chosen[each] for each in folded))
 
     @property

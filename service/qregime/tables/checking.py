@@ -1,11 +1,13 @@
 """Judges a table's cells against the spec. The result is a cohort, or every fault that was found."""
 
 import re
+from collections.abc import Iterator
 
 import numpy as np
 
 from qregime.regime.arrays import Floats, Mask
 from qregime.regime.cohort import Cohort
+from qregime.regime.document import Notice
 from qregime.regime.errors import fault, in_rows, listed, refuse_any
 from qregime.regime.spec import Measurement, Stage
 from qregime.tables.categories import Categories
@@ -65,7 +67,7 @@ class _Checker:
             for name in (*stage.factors, stage.treatment.column):
                 if name in categories:
                     categories[name] = self._levels(name, categories[name].among(patients & kept), stage)
-        refuse_any("invalid_data", self._faults)
+        refuse_any("invalid_data", list(dict.fromkeys(self._faults)))
 
         rows = slice(None) if kept.all() else np.flatnonzero(kept)
         return Cohort(
@@ -76,6 +78,7 @@ class _Checker:
             levels={name: each.labels for name, each in categories.items()},
             rows=self._table.rows[rows],
             dropped=int((~kept).sum()),
+            notices=tuple(self._unused_outcomes(entered)),
         )
 
     def _entry(self, column: str, treatment: Categories | None, previous: Categories | None, *, first: bool) -> Mask:
@@ -99,6 +102,15 @@ class _Checker:
             return parts[0]
         total: Floats = np.nansum(parts, axis=0)
         return total / np.maximum(np.sum(entered, axis=0), 1) if outcome.combine == "mean" else total
+
+    def _unused_outcomes(self, entered: list[Mask]) -> Iterator[Notice]:
+        for column, patients in zip(self._spec.outcome.columns[1:], entered[1:], strict=False):
+            if count := int((~np.isnan(self._parsed[column][0]) & ~patients & entered[0]).sum()):
+                yield Notice(
+                    code="unused_outcomes",
+                    message=f"{count:,} patients have a value of {column!r} but no treatment at its stage. They are "
+                    "taken to have left before it, and the value is not used. Check that no treatment was lost.",
+                )
 
     def _readings(self, name: str, measurement: Measurement, patients: Mask) -> Floats:
         readings = np.array([self._numbers(column, patients) for column in measurement.columns])
@@ -127,7 +139,7 @@ class _Checker:
         text, huge = text & patients, (np.abs(values) > _LARGEST) & patients
         message = (
             "Not a number in {}. Correct it, clear it, or add its code to `missing_values`. A limit such as <5 is not "
-            "a reading, and categories belong under `factors`."
+            "a reading, and categories, true/false among them, belong under `factors`."
         )
         self._flag(column, text, message)
         self._flag(column, huge, "Infinite, or too large to compute with, in {}. Correct it or clear it.")
@@ -147,6 +159,8 @@ class _Checker:
             message = f"More than {most} different values (the limit {limit}), as a dose or an id would have. {remedy}."
             self._fault(column, message)
             return None
+        message = "A code in {} has more digits than a number can hold exactly. Store the column as text."
+        self._flag(column, np.abs(self._table.columns[column].numbers) >= 2**53, message)
         if failed := [code for code, each in enumerate(categories.labels) if _SPREADSHEET_ERROR.fullmatch(each)]:
             self._flag(column, np.isin(categories.codes, failed), "A spreadsheet formula has no value in {}. Mend it.")
         if too_long := [code for code, each in enumerate(categories.labels) if len(each) > _LONGEST_LABEL]:

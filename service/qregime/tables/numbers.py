@@ -54,7 +54,7 @@ def _number(mark: str) -> str:
 
 
 def _either_way(separator: str) -> str:
-    """Such as 1,234: a decimal or a thousand."""
+    """Such as 1,234, a decimal or a thousand; or 120 130, which may be two readings."""
     return rf"[+-]?[1-9][0-9]{{0,2}}[{separator}][0-9]{{3}}"
 
 
@@ -73,7 +73,7 @@ def _decimal_mark(texts: Mapping[str, pa.Array], table: Table, order: Order) -> 
     """The mark that the file's unambiguous numbers use. Refuses numbers that it leaves open."""
     if order.options.decimal:
         return "." if order.options.decimal == "point" else ","
-    if not table.may_use_commas and not any(pc.any(pc.match_substring(text, ",")).as_py() for text in texts.values()):
+    if not table.may_use_commas and not any(_matches(text, ".*[, ].*").any() for text in texts.values()):
         return "."
     votes, groups_shown = dict.fromkeys(_OTHER, 0), dict.fromkeys(_OTHER, False)
     for text in texts.values():
@@ -81,14 +81,14 @@ def _decimal_mark(texts: Mapping[str, pa.Array], table: Table, order: Order) -> 
         for mark, other in _OTHER.items():
             sure = text.filter(readable[mark] & ~readable[other])
             votes[mark] += len(sure)
-            groups_shown[mark] |= bool(pc.any(pc.match_substring(sure, other)).as_py())
+            groups_shown[mark] |= bool(_matches(sure, f".*[{other} ].*").any())
     mark = "," if votes[","] > votes["."] else "."
-    doubtful = _OTHER[mark] if votes[mark] else ".,"
+    doubtful = " " + (_OTHER[mark] if votes[mark] else ".," if table.may_use_commas else ",")
     if groups_shown[mark]:
         return mark
     message = (
-        "A number written like 1,234 or 1.234, in {}, could be a decimal or a thousand. Set `decimal` to `point` or "
-        "`comma`; the other mark then groups thousands."
+        "A number written like 1,234, 1.234 or 1 234, in {}, need not be a thousand and more. Set `decimal` to "
+        "`point` or `comma`; the other mark, or a space, then groups thousands."
     )
     rows = {name: table.rows[_matches(text, _either_way(doubtful))] for name, text in texts.items()}
     refuse_any(

@@ -59,7 +59,7 @@ def _read_text(content: bytes, order: Order) -> Cohort:
         table = read_delimited(content, encoding.name, order)
     cohort = check_table(table, order)
     if encoding.guessed and not all(label.isascii() for labels in cohort.levels.values() for label in labels):
-        return replace(cohort, notices=(encoding.notice(),))
+        return replace(cohort, notices=(encoding.notice(), *cohort.notices))
     return cohort
 
 

@@ -46,14 +46,21 @@ class Calibrator:
 
         xs = [Readings.of(each, readings[each.name]) for each in design.measured]
         self._offsets = {at: moments.offsets(sums, x) for at, x in enumerate(xs) if x.raters}
-        self._mu_x = [moments.mean(sums, x, self._offsets.get(at)) for at, x in enumerate(xs)]
-        self._xz = [[moments.covariance_with_exact(sums, x, z) for z in given] for x in xs]
-        self._ee = dict(self._error_moments(xs))
-        first_signal = np.searchsorted(self._loadings, range(len(xs))).tolist()
+        self._centres = [x.centre for x in xs]
+        self._means = [moments.means(sums, x) for x in xs]
+        self._xz = [moments.covariances(sums, x.weight, x.parts, given) for x in xs]
+        pairs = combinations_with_replacement(range(len(xs)), 2)
+        weights = {(a, b): moments.pair_weight(xs[a], xs[b]) for a, b in pairs}
         self._xx = {
-            (a, b): moments.true_covariance(sums, xs[a], xs[b], self._ee.get((first_signal[a], first_signal[b])))
-            for a, b in combinations_with_replacement(range(len(xs)), 2)
+            (a, b): moments.covariances(sums, each, xs[a].parts, xs[b].parts) for (a, b), each in weights.items()
         }
+        self._ee: dict[tuple[int, int], tuple[Moment, Moment]] = {}
+        for s, t, occasion in self._simultaneous_signals():
+            x, y = xs[a := self._loadings[s]], xs[b := self._loadings[t]]
+            error = (
+                moments.replicate_error(sums, x, y) if occasion is None else moments.rater_error(sums, x, y, occasion)
+            )
+            self._ee[s, t] = error, moments.error_share(sums, weights[a, b], x, y, occasion)
 
     def predictor(self, counts: Counts, *, strict: bool) -> tuple[Predictor, Mask]:
         """Each resample's predictor, and whether it exists. If `strict`, one that does not is an error."""
@@ -91,35 +98,38 @@ class Calibrator:
         columns = [column(values) for column in self.design.given]
         return np.array(columns).reshape(len(columns), len(values[self.design.treatment]))
 
-    def _error_moments(self, xs: list[Readings]) -> Iterator[tuple[tuple[int, int], Moment]]:
-        """The entries of Σee for signals that can share an occasion. The rest are 0."""
+    def _simultaneous_signals(self) -> Iterator[tuple[int, int, int | None]]:
+        """The pairs whose errors can covary, with their one occasion if either is a rater's."""
         for (s, first), (t, second) in combinations_with_replacement(enumerate(self.signals), 2):
-            x, y = xs[self._loadings[s]], xs[self._loadings[t]]
-            occasions = {first.rater, second.rater}
-            raters = [rater for rater in occasions if rater is not None]
-            if first.measured.stage != second.measured.stage or len(raters) > 1:
-                continue
-            if not raters:
-                yield (s, t), moments.replicate_error(self._sums, x, y)
-            elif raters[0] in x.occasions and raters[0] in y.occasions:
-                yield (s, t), moments.rater_error(self._sums, x, y, raters[0])
+            raters = {signal.rater for signal in (first, second) if signal.rater is not None}
+            occasions = min(len(signal.measured.spec.columns) for signal in (first, second))
+            if first.measured.stage == second.measured.stage and len(raters) < 2 and max(raters, default=0) < occasions:
+                yield s, t, max(raters, default=None)
 
     def _estimate(self, totals: Floats) -> Parameters:
-        resamples, measurements, signals = totals.shape[1], len(self._mu_x), len(self.signals)
+        resamples, measurements, signals = totals.shape[1], len(self._means), len(self.signals)
         patients = totals[self._patients][:, None, None]
         mu_z = totals[self._z].T / patients[:, 0]
-        sigma_zz = (totals[self._zz].T - patients * mu_z[:, :, None] * mu_z[:, None, :]) / (patients - 1)
-        sigma_xz = np.array([[moment(totals) for moment in row] for row in self._xz])
         offsets = np.zeros((resamples, signals))
         for at, moment in self._offsets.items():
             offsets[:, self._loadings == at] = moment(totals).T
+        mixes = [np.vstack([np.ones(resamples), -offsets[:, self._loadings == at].T[1:]]) for at in range(measurements)]
+
+        sigma_xx, sigma_ee = np.zeros((resamples, measurements, measurements)), np.zeros((resamples, signals, signals))
+        for (a, b), moment in self._xx.items():
+            sigma_xx[:, a, b] = (mixes[a][:, None] * moment(totals) * mixes[b]).sum(axis=(0, 1))
+        for (s, t), (error, share) in self._ee.items():
+            sigma_ee[:, s, t] = sigma_ee[:, t, s] = error(totals)
+            sigma_xx[:, self._loadings[s], self._loadings[t]] -= share(totals) * sigma_ee[:, s, t]
+        mu_x = [(mix * moment(totals)).sum(axis=0) for mix, moment in zip(mixes, self._means, strict=True)]
+        sigma_xz = [(mix[:, None] * moment(totals)).sum(axis=0) for mix, moment in zip(mixes, self._xz, strict=True)]
         return Parameters(
-            mu_x=np.array([moment(totals) for moment in self._mu_x]).T,
+            mu_x=np.transpose(mu_x) + self._centres,
             mu_z=mu_z,
-            sigma_xx=_symmetric(self._xx, measurements, totals),
-            sigma_xz=sigma_xz.reshape(measurements, len(self._z), resamples).transpose(2, 0, 1),
-            sigma_zz=sigma_zz,
-            sigma_ee=_symmetric(self._ee, signals, totals),
+            sigma_xx=sigma_xx + np.triu(sigma_xx, 1).mT,
+            sigma_xz=np.transpose(sigma_xz, (2, 0, 1)),
+            sigma_zz=(totals[self._zz].T - patients * mu_z[:, :, None] * mu_z[:, None, :]) / (patients - 1),
+            sigma_ee=sigma_ee,
             offsets=offsets,
         )
 
@@ -173,13 +183,6 @@ class Calibrator:
             else:
                 continue
             yield fault(each.location, f"At stage {self.design.number}, {cause}")
-
-
-def _symmetric(entries: Mapping[tuple[int, int], Moment], size: int, totals: Floats) -> Floats:
-    matrices = np.zeros((totals.shape[1], size, size))
-    for (row, column), moment in entries.items():
-        matrices[:, row, column] = matrices[:, column, row] = moment(totals)
-    return matrices
 
 
 def _neutralised(parameters: Parameters, valid: Mask) -> Parameters:

@@ -1,14 +1,14 @@
 """Method-of-moments estimators of μ and Σ.
 
-Each function registers the per-patient products it needs and returns a `Moment`, which turns a block's totals into one
-estimate for each resample. Between replicated measurements they are Liu and He's; wherever raters take part they are
-covariances between readings of different occasions, whose errors are independent.
+Each function registers the per-patient products it needs and returns a `Moment`, which turns a block's totals into
+estimates, with resamples on the last axis. For replicates they are Liu and He's. With raters, a patient's mean reading
+is first rid of their raters' offsets, and patients count equally, so that who saw which rater may depend on covariates.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations, permutations, product
+from itertools import combinations, permutations
 from typing import TypeAlias
 
 import numpy as np
@@ -54,6 +54,15 @@ class Readings:
         return sum(self.centred[1:], self.centred[0]) / self.count
 
     @cached_property
+    def parts(self) -> list[Floats]:
+        """The mean reading, then each later rater's share of it. Weighted by 1, -offsets, they sum to X plus error."""
+        return [self.mean, *(present / self.count for present in self.present[1:] if self.raters)]
+
+    @cached_property
+    def weight(self) -> Floats:
+        return np.ones_like(self.count) if self.raters else self.count
+
+    @cached_property
     def deviations(self) -> list[Floats]:
         return [value - self.mean * present for value, present in zip(self.centred, self.present, strict=True)]
 
@@ -84,54 +93,46 @@ def offsets(sums: Sums, x: Readings) -> Moment:
     return moment
 
 
-def mean(sums: Sums, x: Readings, rater_offsets: Moment | None) -> Moment:
-    """μx: the mean of all readings, less their raters' offsets."""
-    readings, total = sums.of(x.count), sums.of(x.count, x.mean)
-    if rater_offsets is None:
-        return lambda totals: x.centre + totals[total] / totals[readings]
-    heard = [sums.of(present) for present in x.present]
+def means(sums: Sums, x: Readings) -> Moment:
+    """(parts, resamples), for μx."""
+    total, parts = sums.of(x.weight), [sums.of(x.weight, part) for part in x.parts]
+    return lambda totals: totals[parts] / totals[total]
+
+
+def covariances(sums: Sums, weight: Floats, left: Sequence[Floats], right: Sequence[Floats]) -> Moment:
+    """(left, right, resamples): weighted covariances between patients, with the paper's divisor ν = Σk - Σk² / Σk."""
+    total, squares = sums.of(weight), sums.of(weight, weight)
+    rows, columns = ([sums.of(weight, each) for each in side] for side in (left, right))
+    cross = np.array([[sums.of(weight, first, second) for second in right] for first in left], dtype=np.int64)
     return lambda totals: (
-        x.centre + (totals[total] - (totals[heard] * rater_offsets(totals)).sum(axis=0)) / totals[readings]
+        (totals[cross] * totals[total] - totals[rows][:, None] * totals[columns])
+        / (totals[total] ** 2 - totals[squares])
     )
 
 
-def covariance_with_exact(sums: Sums, x: Readings, z: Floats) -> Moment:
-    """An entry of Σxz."""
-    if x.raters:
-        return _pooled(sums, ((present, value, z) for present, value in zip(x.present, x.centred, strict=True)))
-    return _between(sums, x.count, x.mean, z)
+def pair_weight(x: Readings, y: Readings) -> Floats:
+    if x is y or x.raters:
+        return x.weight
+    return y.weight if y.raters else np.sqrt(x.count * y.count)
 
 
-def true_covariance(sums: Sums, x: Readings, y: Readings, error: Moment | None) -> Moment:
-    """An entry of Σxx. `error` is the same entry of Σee, for replicated measurements of one stage."""
-    if x.raters or y.raters:
-        same_stage = x.measured.stage == y.measured.stage
-        pairs = combinations(x.occasions, 2) if x is y else product(x.occasions, y.occasions)
-        apart = [(a, b) for a, b in pairs if a != b or not same_stage]
-        return _pooled(sums, ((x.present[a] * y.present[b], x.centred[a], y.centred[b]) for a, b in apart))
+def error_share(sums: Sums, weight: Floats, x: Readings, y: Readings, occasion: int | None) -> Moment:
+    """How much of an entry of Σee is in the `covariances` of two mean readings: at one rater's occasion, or at all.
 
-    weight = x.count if x is y else np.sqrt(x.count * y.count)
-    between = _between(sums, weight, x.mean, y.mean)
-    if error is None:
-        return between
-    # A patient's two mean errors covary by Σee · shared / weight². With equal counts this gives the paper's (n - 1)Σee.
-    overlap = () if x is y else (_shared(x, y) / weight,)
+    For replicates with equal counts it is the paper's (n - 1) / ν.
+    """
+    shared = _shared(x, y) if occasion is None else x.present[occasion] * y.present[occasion]
+    overlap = () if x is y and occasion is None else (weight * shared / (x.count * y.count),)
     total, squares = sums.of(weight), sums.of(weight, weight)
     plain, weighted = sums.of(*overlap), sums.of(weight, *overlap)
-
-    def moment(totals: Floats) -> Floats:
-        share = (totals[plain] * totals[total] - totals[weighted]) / (totals[total] ** 2 - totals[squares])
-        covariance: Floats = between(totals) - share * error(totals)
-        return covariance
-
-    return moment
+    return lambda totals: (totals[plain] * totals[total] - totals[weighted]) / (totals[total] ** 2 - totals[squares])
 
 
 def replicate_error(sums: Sums, x: Readings, y: Readings) -> Moment:
     """An entry of Σee, from deviations within patients. Without any, a variance is NaN and a covariance 0."""
     if x is y and x.measured.spec.error_sd is not None:
         return constant(x.measured.spec.error_sd**2)
-    shared = x.count if x is y else _shared(x, y)
+    shared = _shared(x, y)
     freedom = sums.of(shared * (x.count * y.count - x.count - y.count + shared) / (x.count * y.count))
     products = [first * second for first, second in zip(x.deviations, y.deviations, strict=False)]
     within = sums.of(sum(products[1:], products[0]))
@@ -156,17 +157,10 @@ def rater_error(sums: Sums, x: Readings, y: Readings, occasion: int) -> Moment:
 
 
 def _shared(x: Readings, y: Readings) -> Floats:
+    if x is y:
+        return x.count
     both = [first * second for first, second in zip(x.present, y.present, strict=False)]
     return sum(both[1:], both[0])
-
-
-def _between(sums: Sums, weight: Floats, first: Floats, second: Floats) -> Moment:
-    """The weighted covariance between patients, with the paper's divisor ν = Σk - Σk² / Σk."""
-    total, squares = sums.of(weight), sums.of(weight, weight)
-    left, right, cross = sums.of(weight, first), sums.of(weight, second), sums.of(weight, first, second)
-    return lambda totals: (
-        (totals[cross] * totals[total] - totals[left] * totals[right]) / (totals[total] ** 2 - totals[squares])
-    )
 
 
 def _pooled(sums: Sums, triples: Iterable[tuple[Floats, Floats, Floats]]) -> Moment:

@@ -1,7 +1,7 @@
-"""Tests of the published calibration's assumptions. Each warning names the option that does without its assumption."""
+"""Tests of the published calibration's assumptions. Each warning names the option that bears on it."""
 
 from collections.abc import Iterator
-from itertools import combinations
+from itertools import combinations, pairwise
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from qregime.regime.linalg import correlation
 # A finding must be significant at this level over all its tests, and large enough to matter in a big cohort.
 _LEVEL = 0.002
 _SMALLEST_SHARE = 0.005  # of a mean reading's variance
+_DECISIVE_SHARE = 0.1  # of the variance of entering a stage
 _SMALLEST_OFFSET = 0.1  # of the standard deviation of the difference between two readings
 
 
@@ -30,6 +31,34 @@ def correlated_stages(estimator: Estimator, levels: Levels) -> Iterator[Notice]:
             message=f"Other stages' variables or treatments predict {listed(dict.fromkeys(names))}, which calibrating "
             "each stage on its own ignores. The blip coefficients can be biased. Set `calibration: history`.",
         )
+
+
+def selective_entry(estimator: Estimator) -> Iterator[Notice]:
+    """Does an earlier measurement go far to decide who enters a stage? The data cannot say whether its readings or its
+    true value decided, and each calibration is right for only one of the two."""
+    from scipy.special import fdtrc
+
+    patients = estimator.sample.patients
+    for before, design in pairwise(() if estimator.spec.naive else estimator.designs):
+        values, entrants = patients.at(before), patients.entered[design.index]
+        entered = np.arange(patients.entered[before.index]) < entrants
+        known = [name for stage in estimator.spec.stages[: design.index] for name in stage.measurements]
+        for name in design.numeric_variables(estimator.spec) if not entered.all() else ():
+            if name not in known:
+                continue
+            centred = values[name] - values[name].mean()
+            rest, rank = _unexplained(correlation(np.cov([entered, centred, centred**2])), 0, [1, 2])
+            freedom = len(entered) - rank - 1
+            if (
+                1 - rest > _DECISIVE_SHARE
+                and fdtrc(rank, freedom, (1 - rest) * freedom / rank / max(rest, 1e-12)) < _LEVEL
+            ):
+                yield Notice(
+                    code="selective_entry",
+                    message=f"Who entered stage {design.number} depends strongly on {name!r}. If its readings decided "
+                    "that, only `calibration: stage` is right. If the patient's true state did, as through a later "
+                    "remission, only `calibration: history` is. The wrong one can be badly biased.",
+                )
 
 
 def rater_offsets(estimator: Estimator) -> Iterator[Notice]:

@@ -77,15 +77,24 @@ class StageSummaries:
         return tuple(results)
 
     def arms(self) -> tuple[Arm, ...]:
-        treatments = self._design.treatments
-        continuing = (*self._estimator.sample.patients.entered, 0)[self._design.number]
-        counts = (
-            np.bincount(each, minlength=len(treatments)) for each in (self._given, self._given[:continuing], self._best)
-        )
+        design = self._design
+        continuing = (*self._estimator.sample.patients.entered, 0)[design.number]
+        groups = (self._given, self._given[:continuing], self._best)
+        given, continued, recommended = (np.bincount(each, minlength=len(design.treatments)) for each in groups)
+        after = self._estimator.sample.transitions[design.index].T.tolist()
         return tuple(
-            Arm(treatment=treatment, patients=given, continued=continued, recommended=recommended)
-            for treatment, given, continued, recommended in zip(treatments, *counts, strict=True)
+            Arm(
+                treatment=each,
+                patients=given[at],
+                after=after[at],
+                continued=continued[at],
+                recommended=recommended[at],
+            )
+            for at, each in enumerate(design.treatments)
         )
+
+    def absent_levels(self) -> dict[str, tuple[str, ...]]:
+        return self._estimator.absent_levels[self._design.index]
 
     def factors(self, levels: Levels) -> tuple[FactorSummary, ...]:
         return tuple(

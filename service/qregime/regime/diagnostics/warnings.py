@@ -74,6 +74,17 @@ def stage_warnings(plan: Plan, design: StageDesign, stage: FittedStage) -> Itera
                 )
 
 
+def sequence_warnings(before: FittedStage, stage: FittedStage) -> Iterator[Notice]:
+    for code, earlier in enumerate(before.arms):
+        if earlier.continued and (untried := [arm.treatment for arm in stage.arms if not arm.after[code]]):
+            yield Notice(
+                code="untried_sequence",
+                message=f"No patient was given {listed(untried)} at stage {stage.stage} after {earlier.treatment!r}, "
+                "but the regime and its value take every treatment to be open to everyone. If options depend on the "
+                "earlier treatment, label them by role, such as 'switch' and 'augment'.",
+            )
+
+
 def cohort_warnings(patients: int, dropped: int) -> Iterator[Notice]:
     if dropped:
         yield Notice(

@@ -3,13 +3,13 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import product
+from itertools import pairwise, product
 
 import numpy as np
 
 from qregime.regime.arrays import group
 from qregime.regime.design import StageDesign
-from qregime.regime.estimation.sample import Rows
+from qregime.regime.estimation.sample import Sample
 
 MAX_FIXED_REGIMES = 16
 
@@ -23,10 +23,18 @@ class FixedRegimes:
     """Each regime's treatment codes, stage by stage."""
 
     @classmethod
-    def of(cls, designs: Sequence[StageDesign], patients: Rows) -> "FixedRegimes":
-        """All of them if they are few, or else those given most often."""
+    def of(cls, designs: Sequence[StageDesign], sample: Sample) -> "FixedRegimes":
+        """If they are few, all whose steps someone took. Otherwise those given most often."""
+
+        def tried(sequence: tuple[int, ...]) -> bool:
+            for counts, (before, then) in zip(sample.transitions[1:], pairwise(sequence), strict=True):
+                if not counts[before, then]:
+                    return not counts[before].any()  # if no one went on, the later treatments never come up
+            return True
+
         if math.prod(len(design.treatments) for design in designs) <= MAX_FIXED_REGIMES:
-            return cls(list(product(*(range(len(design.treatments)) for design in designs))))
+            return cls(list(filter(tried, product(*(range(len(design.treatments)) for design in designs)))))
+        patients = sample.patients
         given = np.array([patients.at(designs[-1])[design.treatment] for design in designs])
         groups, members = group(given, given.shape[1])
         commonest = np.argsort(-np.bincount(groups), kind="stable")[:MAX_FIXED_REGIMES]

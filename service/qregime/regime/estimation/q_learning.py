@@ -72,10 +72,11 @@ class Fit:
 class Estimator:
     def __init__(self, cohort: Cohort, plan: Plan) -> None:
         self.spec = plan.spec
-        self.designs = stage_designs(plan, cohort.levels)
+        self.absent_levels = [cohort.absent_levels(stage.treatment.column) for stage in plan.spec.stages]
+        self.designs = stage_designs(plan, cohort.levels, self.absent_levels)
         _check_size(len(cohort), self.designs, plan)
         self.sample = Sample.of(cohort, self.spec, self.designs)
-        self.fixed_regimes = FixedRegimes.of(self.designs, self.sample.patients)
+        self.fixed_regimes = FixedRegimes.of(self.designs, self.sample)
         self.calibrators = {
             design.index: Calibrator(
                 design,
@@ -236,6 +237,8 @@ class _Induction:
                 f"{column.name} is undefined or overflows in {in_rows(rows)}. log needs a positive value, sqrt one "
                 "that is not negative, and division one that is not zero."
             )
+            if expected and column.degree > 1:
+                message += " With `expected`, so do all likely true values. Transform the readings themselves instead."
             drawn = self._weights.counts[:, : defined.shape[1]] > 0
             self._require((defined | ~drawn).all(axis=1), f"{design.location}.{part}", message)
             matrix[:, at][~defined] = 0.0

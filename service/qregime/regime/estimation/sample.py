@@ -43,6 +43,8 @@ class Sample:
     """The values that are the same throughout a cell."""
     shared: dict[int, Floats]
     """For each calibrated stage, the shared occasions of its patterns."""
+    transitions: list[Integers]
+    """For each stage, its patients by (the stage before's treatment, its own). The first has no rows."""
 
     @classmethod
     def of(cls, cohort: Cohort, spec: Spec, designs: Sequence[StageDesign]) -> "Sample":
@@ -77,6 +79,7 @@ class Sample:
             cell_sizes=np.bincount(cells),
             cell_keys=frozenset(cell_keys),
             shared=shared,
+            transitions=[_transitions(cohort, designs[:at][-1:], design) for at, design in enumerate(designs)],
         )
 
     def __len__(self) -> int:
@@ -84,6 +87,13 @@ class Sample:
 
     def readings_at(self, design: StageDesign) -> dict[str, Floats]:
         return {name: readings[:, : self.patients.entered[design.index]] for name, readings in self.readings.items()}
+
+
+def _transitions(cohort: Cohort, before: Sequence[StageDesign], design: StageDesign) -> Integers:
+    arms, given = len(design.treatments), cohort.codes[design.treatment]
+    earlier = [(cohort.codes[each.treatment] == code) for each in before for code in range(len(each.treatments))]
+    counts = [np.bincount(given[patients] + 1, minlength=arms + 1)[1:] for patients in earlier]
+    return np.array(counts, dtype=np.int64).reshape(-1, arms)
 
 
 def _interacting_factors(designs: Sequence[StageDesign]) -> list[str]:

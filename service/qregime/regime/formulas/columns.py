@@ -86,37 +86,49 @@ def variables_of(columns: Iterable[Column]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(name for column in columns for each in column.factors for name in each.variables))
 
 
-def count_columns(terms: Sequence[Term], levels: Levels) -> int:
-    return sum(math.prod(map(len, choices)) for choices in _coded(terms, levels))
-
-
-def expand(terms: Sequence[Term], levels: Levels, measurements: Collection[str]) -> tuple[Column, ...]:
-    return tuple(Column.of(factors, measurements) for choices in _coded(terms, levels) for factors in product(*choices))
-
-
 def indicators(variable: str, levels: Levels) -> list[Indicator]:
     return [Indicator(variable, code, level) for code, level in enumerate(levels[variable])]
 
 
-def _coded(terms: Sequence[Term], levels: Levels) -> Iterator[list[Sequence[Factor]]]:
-    """For each term, the factors that stand for each of its parts.
+@dataclass(frozen=True)
+class Coding:
+    """How one stage turns terms into columns."""
 
-    As in R, a category loses its base level only where the rest of the term is in the model already: `x + x:sex`
-    has one more slope, and `x:sex` alone has a slope for each sex.
-    """
+    categories: Mapping[str, Sequence[Indicator]]
+    """For each factor and earlier treatment, the levels that the stage's patients have. The first is the base."""
+    treatments: Collection[str]
+    measurements: Collection[str]
 
-    def spans(term: Term, rest: set[Expression]) -> bool:
-        return rest <= set(term) and all(factor.key in levels for factor in set(term) - rest)
+    def count(self, terms: Sequence[Term]) -> int:
+        return sum(math.prod(map(len, choices)) for choices in self._choices(terms))
 
-    for position, term in enumerate(terms):
-        choices: list[Sequence[Factor]] = []
-        for factor in term:
-            if factor.key in levels:
-                has_margin = any(spans(earlier, set(term) - {factor}) for earlier in terms[:position])
-                choices.append(indicators(factor.key, levels)[int(has_margin) :])
-            else:
-                choices.append([factor])
-        yield choices
+    def expand(self, terms: Sequence[Term]) -> tuple[Column, ...]:
+        return tuple(
+            Column.of(each, self.measurements) for choices in self._choices(terms) for each in product(*choices)
+        )
+
+    def _choices(self, terms: Sequence[Term]) -> Iterator[list[Sequence[Factor]]]:
+        """For each term, the factors that stand for each of its parts.
+
+        As in R, a factor loses its base level only where the rest of the term is in the model already: `x + x:sex`
+        has one more slope, and `x:sex` alone has a slope for each sex. A treatment always loses it, as in a blip.
+        """
+        for position, term in enumerate(terms):
+            choices: list[Sequence[Factor]] = []
+            for factor in term:
+                if factor.key in self.categories:
+                    rest = set(term) - {factor}
+                    contrast = factor.key in self.treatments or any(
+                        self._spans(each, rest) for each in terms[:position]
+                    )
+                    choices.append(self.categories[factor.key][int(contrast) :])
+                else:
+                    choices.append([factor])
+            yield choices
+
+    def _spans(self, term: Term, rest: set[Expression]) -> bool:
+        extras = (factor.key for factor in set(term) - rest)
+        return rest <= set(term) and all(key in self.categories and key not in self.treatments for key in extras)
 
 
 def _shown(factor: Factor) -> str:

@@ -69,7 +69,7 @@ def _integrate(
     column: Column, kinks: list[list[Expression]], values: Values, root: dict[tuple[int, int], Value]
 ) -> Value:
     """Integrate over X = mean + root · t, giving each standard normal t a new first axis in turn."""
-    names = column.measurements
+    names, means = column.measurements, dict(values)
     weights: Value = np.ones_like(values[names[0]])
     for level, name in enumerate(names):
         if kinks[level]:
@@ -85,6 +85,8 @@ def _integrate(
     axes = tuple(range(len(names)))
     terms = multiply(column.measured, values) * weights
     defined = np.isfinite(terms)
+    for pole in (pole for factor in column.measured for pole in factor.poles(names)):
+        defined &= pole(values) * pole(means) > 0  # an integral across a pole has no value
     if defined.all():
         return terms.sum(axes) / weights.sum(axes)
     covered = (weights * defined).sum(axes)

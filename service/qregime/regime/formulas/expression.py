@@ -94,6 +94,13 @@ class Expression:
                 case ast.Call(ast.Name("abs"), [argument]) if _degree(node, names):
                     yield Expression.of(argument)
 
+    def poles(self, names: Collection[str]) -> Iterator["Expression"]:
+        """Functions of `names` at whose zeros it is infinite."""
+        for node in _nodes(self.tree):
+            match node:
+                case ast.BinOp(_, ast.Div(), divisor) | ast.BinOp(divisor, ast.Pow(), ast.UnaryOp(ast.USub())):
+                    yield from (Expression.of(each) for each in _multiplicands(divisor) if _degree(each, names))
+
 
 def quoted(name: str) -> str:
     """A variable's name as a formula spells it."""
@@ -167,6 +174,16 @@ def _nodes(node: ast.expr) -> Iterator[ast.expr]:
     yield node
     for operand in _operands(node):
         yield from _nodes(operand)
+
+
+def _multiplicands(node: ast.expr) -> list[ast.expr]:
+    """Parts at whose zeros the whole is zero. Unlike x ^ 2, they change sign there."""
+    match node:
+        case ast.BinOp(left, ast.Mult(), right):
+            return [*_multiplicands(left), *_multiplicands(right)]
+        case ast.BinOp(inner, ast.Pow() | ast.Div()) | ast.UnaryOp(_, inner) | ast.Call(ast.Name("I" | "abs"), [inner]):
+            return _multiplicands(inner)
+    return [node]
 
 
 def _evaluate(node: ast.expr, values: Values) -> Value:

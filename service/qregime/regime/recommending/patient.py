@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Annotated, TypeAlias
 
+import numpy as np
 from pydantic import BeforeValidator, Field, PlainValidator, WithJsonSchema
 
 from qregime.regime.arrays import Values
@@ -16,7 +17,7 @@ from qregime.regime.spec import Label, Number, Spec
 
 
 def _number_or_label(value: object) -> object:
-    return value if isinstance(value, str | bool) else number(value)
+    return value if isinstance(value, str | bool | np.bool_) else number(value)
 
 
 def _without_nulls(values: object) -> object:

@@ -76,7 +76,8 @@ class PendingStage(Document):
     stage: int
     """Counted from 1."""
     needs: list[str]
-    """Its absent inputs or, if it has them all, those that an earlier stage is waiting for."""
+    """Its absent inputs or, if it has them all, those that an earlier stage is waiting for. Empty with the warning
+    `unseen_history`."""
 
 
 class Recommendation(Document):
@@ -89,4 +90,5 @@ class Recommendation(Document):
     pending: list[PendingStage]
     """The rest."""
     warnings: list[Notice]
-    """`extrapolation` for a patient outside the fitted range; `uncalibrated` for a model that ignores reading error."""
+    """`extrapolation` beyond what was fitted; `unseen_history` for a stage that no such patient entered; `uncalibrated`
+    for a model that ignores reading error."""

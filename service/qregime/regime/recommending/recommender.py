@@ -63,6 +63,9 @@ class Recommender:
         for design, rule, absent in zip(self._designs, self._rules, needs, strict=True):
             if absent:
                 break
+            if unseen := rule.unseen(values):
+                warnings.append(unseen)
+                break
             try:
                 calibrated, posteriors = self._calibrate(design, history, posteriors)
                 best, options, remeasure = rule.apply(values, posteriors)

@@ -9,6 +9,7 @@ import numpy as np
 from qregime.regime.arrays import Values
 from qregime.regime.design import StageDesign
 from qregime.regime.document import Notice
+from qregime.regime.errors import listed
 from qregime.regime.estimation.inference import z_score
 from qregime.regime.formulas.columns import variables_of
 from qregime.regime.formulas.expectation import evaluate
@@ -26,6 +27,10 @@ class Rule:
     def __init__(self, spec: Spec, design: StageDesign, stage: FittedStage) -> None:
         self._design = design
         self._variables = stage.variables
+        self._previous = spec.stages[design.index - 1].treatment.column if design.index else None
+        self._untried = [
+            [arm.treatment for arm in stage.arms if not arm.after[code]] for code in range(len(stage.arms[0].after))
+        ]
         self._sign = spec.outcome.sign
         self._expected = spec.nonlinear == "expected"
         self._z = z_score(spec.bootstrap.confidence)
@@ -66,7 +71,21 @@ class Rule:
         ]
         return best, options, remeasure
 
+    def unseen(self, values: Values) -> Notice | None:
+        """Why the stage cannot be answered, if it saw no patient with this one's level. That is not the base level."""
+        for name, codes in self._design.unseen.items():
+            if values[name] in codes:
+                message = f"No patient with this {name!r} entered stage {self._design.number}, so it has no answer."
+                return Notice(code="unseen_history", message=message)
+        return None
+
     def extrapolations(self, values: Values) -> Iterator[Notice]:
+        if self._previous and (untried := self._untried[values[self._previous]]):
+            yield Notice(
+                code="extrapolation",
+                message=f"No patient was given {listed(untried)} at stage {self._design.number} after this patient's "
+                f"{self._previous!r}, so the model has no evidence for that.",
+            )
         for each in self._variables:
             if not each.minimum <= values[each.name] <= each.maximum:
                 yield Notice(

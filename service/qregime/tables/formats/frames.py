@@ -1,7 +1,7 @@
 """Formats whose columns have types: pandas frames, Parquet, Stata and SAS. Rows are counted from 1."""
 
 import io
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, Literal
 
 import numpy as np
@@ -46,18 +46,22 @@ def read_parquet(content: bytes, order: Order) -> Table:
 def read_stata(content: bytes, order: Order) -> Table:
     """Value labels name the levels of factors and treatments. Numbers stay numbers, even where some have a label."""
 
-    def chunks(columns: list[str], *, labelled: bool) -> Iterable[pd.DataFrame]:
+    def chunks(columns: list[str], *, labelled: bool) -> Iterator[pd.DataFrame]:
         options: dict[str, Any] = {"convert_dates": False, "convert_categoricals": labelled, "columns": columns}
         with pd.read_stata(io.BytesIO(content), chunksize=order.limits.max_rows + 1, **options) as reader:
             yield from reader
+
+    def with_labels(plain: pd.DataFrame, labelled: pd.DataFrame) -> pd.DataFrame:
+        """A missing-value code stays missing, whatever its label says."""
+        codes = list(order.spec.missing_numbers)
+        return plain.assign(**{each: labelled[each].mask(plain[each].isin(codes)) for each in labels})
 
     with pd.read_stata(io.BytesIO(content), iterator=True) as reader:
         headers = list(reader.variable_labels())
     found = {name: headers[position] for name, position in find_columns(headers, order).items()}
     labels = [header for name, header in found.items() if name in order.spec.label_columns]
-    numbers = [header for header in found.values() if header not in labels]
-    sides = [chunks(columns, labelled=columns is labels) for columns in (labels, numbers) if columns]
-    return _read_chunks(headers, (pd.concat(parts, axis=1) for parts in zip(*sides, strict=True)), order)
+    frames = chunks(list(found.values()), labelled=False)
+    return _read_chunks(headers, map(with_labels, frames, chunks(labels, labelled=True)) if labels else frames, order)
 
 
 def read_sas(content: bytes, kind: Literal["xport", "sas7bdat"], order: Order) -> Table:
@@ -91,6 +95,11 @@ def _read_chunks(headers: list[str], chunks: Iterable[pd.DataFrame], order: Orde
 
 
 def _cells(column: "pd.Series[Any]") -> Cells:
+    if str(column.dtype) in ("float32", "Float32", "float[pyarrow]"):
+        # By way of its shortest decimal, so that 999.9 is not read as 999.90002.
+        return Cells(
+            pa.array(column).cast(pa.string()).cast(pa.float64()).to_numpy(zero_copy_only=False, writable=True)
+        )
     if column.dtype.kind in "iuf":
         return Cells(column.to_numpy(dtype=np.float64))
     if isinstance(column.dtype, pd.StringDtype):

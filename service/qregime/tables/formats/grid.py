@@ -63,8 +63,8 @@ def read_grid(head: Sequence[Row], header_at: int, body: Iterable[Row], order: O
     table = collect(records(), list(positions), order)
     if ragged:
         message = (
-            f"The header has {len(headers)} cells, unlike {in_rows(ragged)}. The file may be cut short, or a cell may "
-            "hold the delimiter without quotes."
+            f"The header has {len(headers)} cells, unlike {in_rows(ragged)}. The file may be cut short, a cell may "
+            "hold the delimiter without quotes, or R's row names may lack a header (use write.csv)."
         )
         faults += (fault("data", message),)
     return Table(table.columns, table.rows, faults)
