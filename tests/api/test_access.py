@@ -171,7 +171,7 @@ def test_a_client_token_is_good_for_one_call_to_its_audience(locked, algorithm):
     [
         lambda: token(iss="https://other.example"),
         lambda: token(aud=f"{PUBLIC_URL}/cds-services/other"),
-        lambda: token(exp=int(time.time()) - 60),
+        lambda: token(exp=int(time.time()) - 5),
         lambda: token(exp=int(time.time()) + 86_400),
         lambda: token(exp=None),
         lambda: token(jti=None),

@@ -9,18 +9,17 @@ def chart(systolic):
     return [panel(ago(3), systolic, 90), smoking(ago(3))]
 
 
-@pytest.mark.parametrize(("systolic", "best", "other", "side"), [(175, "B", "A", 1), (125, "A", "B", -1)])
+@pytest.mark.parametrize(("systolic", "best", "other", "side"), [(175, "B", "A", -1), (125, "A", "B", 1)])
 def test_a_clear_card_gives_the_treatment_its_benefit_and_its_basis(clinic, systolic, best, other, side):
     card = clinic.card(chart(systolic))
     option = numbers(card)["options"][1]
     low, high = sorted(side * limit for limit in option["interval"].values())
 
     assert card["summary"] == f"Stage 1: the model recommends {best} (over 99% likely to be best)"
-    assert high < 0
+    assert low > 0
     for words in (
-        f"against {other}: {figure(side * option['blip'])} (95% interval {figure(low)} to {figure(high)})",
-        "lower is better",
-        f"sbp: {systolic} mm\\[Hg\\] (2030-06-12 12:00); estimated true value",
+        f"y is {figure(side * option['blip'])} lower than with {other} (95% interval {figure(low)} to {figure(high)})",
+        f"sbp: {systolic} mm\\[Hg\\] (2030-06-12 12:00 UTC); estimated true value",
         "Another reading is unlikely to change this",
         "pressure version 3",
     ):
@@ -39,10 +38,17 @@ def test_extrapolation_is_a_warning_and_comes_first(clinic):
     assert (card["indicator"], card["detail"].startswith("**Caution:** 'sbp' is outside")) == ("warning", True)
 
 
-def test_without_a_bootstrap_the_card_says_so():
-    assert (
-        "no interval, since the model has no bootstrap" in Clinic.fitted(*trial(samples=0)).card(chart(175))["detail"]
-    )
+def test_without_a_bootstrap_the_card_claims_no_certainty():
+    card = Clinic.fitted(*trial(samples=0)).card(chart(175))
+    assert (card["indicator"], "%" in card["summary"], "no bootstrap" in card["detail"]) == ("warning", False, True)
+
+
+def test_a_bare_label_is_given_its_columns_name():
+    frame, spec = trial()
+    del spec["stages"][0]["treatment"]["reference"]
+    binding = BINDING | {"treatments": {"a1": {"yes": [DRUG_B]}}}
+    clinic = Clinic.fitted(frame.replace({"a1": {"A": "no", "B": "yes"}}), spec, binding)
+    assert "recommends a1 = no (" in clinic.card(chart(125))["summary"]
 
 
 def test_a_chart_that_lacks_an_input_says_what_to_measure(clinic):

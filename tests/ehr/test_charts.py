@@ -101,6 +101,8 @@ def test_a_reading_that_counts(clinic, fields):
         ({"effectiveDateTime": ago(-3)}, "after this stage"),
         ({"effectiveDateTime": "2030"}, "too vague"),
         ({"effectiveDateTime": None}, "no date"),
+        ({"effectiveDateTime": None, "effectiveTiming": {"event": [ago(900)]}, "issued": ago(1)}, "no date"),
+        ({"effectiveDateTime": None, "effectivePeriod": {"start": ago(120), "end": ago(1)}}, "too vague"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -117,7 +119,13 @@ def test_a_reading_that_is_left_out_with_its_reason(clinic, fields, reason):
 
 def test_duplicates_count_once_but_equal_readings_on_one_day_twice(clinic):
     withdrawn = observation(SBP, ago(3), **mmhg(120))
-    copies = [FIRST[0], FIRST[0] | {"id": "copy"}, withdrawn, withdrawn | {"status": "entered-in-error"}]
+    copies = [
+        observation(SBP, ago(30), **mmhg(170.0)),
+        FIRST[0],
+        FIRST[0] | {"id": "copy"},
+        withdrawn,
+        withdrawn | {"status": "entered-in-error"},
+    ]
     assert numbers(clinic.card([*FIRST, *copies])) == expected(clinic)
     same_day = [panel("2030-06-01", 170, 100) for _ in range(2)]
     assert numbers(clinic.card([*same_day, FIRST[1]])) == expected(clinic, sbp=[170, 170], dbp=[100, 100])
@@ -170,15 +178,53 @@ def test_an_order_that_opens_no_stage(clinic, extra):
     assert numbers(clinic.card([extra, *SECOND])) == numbers(clinic.card(SECOND))
 
 
+def test_a_renewal_that_the_next_stage_lists_too_is_said_to_be_unsure(clinic):
+    titrated = [order(DRUG_A_STRONG, ago(20)), order(DRUG_A, ago(10))]
+    card = clinic.card([*FIRST, SECOND[-1], *titrated])
+    assert numbers(card) == numbers(clinic.card(SECOND))
+    assert card["detail"].startswith("**Caution:** A renewal could also be stage 2's decision")
+
+
+def test_what_could_hide_a_stage_is_a_caution(clinic):
+    uncoded = order(DRUG_A, ago(5), medicationCodeableConcept={"text": "Drug A 5 mg"})
+    unbound = clinic.bound(treatments={"a1": BINDING["treatments"]["a1"]})
+    for card, words in ((clinic.card([*FIRST, uncoded]), "Drug A 5 mg"), (unbound.card(SECOND), "not bound")):
+        assert (card["indicator"], words in card["detail"].partition("\n")[0]) == ("warning", True)
+
+
+def test_a_reading_in_utc_that_could_be_from_the_day_of_a_dated_order_is_left_out(clinic):
+    chart = [*FIRST, order(DRUG_A, "2030-06-01")]
+    assert "measure or record sbp2" in clinic.card([*chart, panel("2030-06-02T00:30:00Z", 160, 95)])["summary"]
+    assert numbers(clinic.card([*chart, panel("2030-06-02T08:30:00+02:00", 160, 95)]))["stage"] == 2
+
+
+def test_a_factors_unit_is_checked_and_a_covariate_may_be_coded():
+    frame, spec = trial()
+    spec["stages"][0] |= {"covariates": ["age", "sex"], "factors": ["smoker"]}
+    frame = frame.assign(sex=(frame["sex"] == "F") * 1, smoker=frame["smoker"].map({"no": 5, "yes": 10}))
+    inputs = {
+        "sex": {"patient": "gender", "levels": {"1": ["female"], "0": ["male"]}},
+        "smoker": {"observation": {"codes": [f"{LOCAL}|dose"], "unit": "mg"}},
+    }
+    clinic = Clinic.fitted(frame, spec, BINDING | {"inputs": BINDING["inputs"] | inputs})
+
+    def card(unit):
+        return clinic.card([FIRST[0], observation(f"{LOCAL}|dose", ago(1), valueQuantity={"value": 10, "code": unit})])
+
+    assert numbers(card("mg{total}")) == expected(clinic, covariates={"sex": 1, "smoker": 10})
+    assert "its unit is mL, not mg" in card("mL")["detail"]
+
+
 def test_when_every_stage_is_behind_there_is_no_card(clinic):
     assert clinic.cards(clinic.call([*SECOND, order(DRUG_C, ago(1))])) == []
+    assert clinic.cards(clinic.call(FIRST, patient=PATIENT | {"deceasedBoolean": True})) == []
 
 
 @pytest.mark.parametrize(
     "orders",
     [
         [order(DRUG_C, ago(10))],
-        [order(DRUG_A, "2030-06-01"), order(DRUG_B, "2030-06-01")],
+        [order(DRUG_B, ago(10.01)), order(DRUG_A, ago(10))],
         [order(DRUG_A, ago(20)), order(DRUG_B, ago(10))],
         [order(DRUG_A, None)],
         [order(DRUG_A, ago(20), status="unknown")],

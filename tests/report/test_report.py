@@ -3,6 +3,7 @@ import re
 from datetime import UTC, datetime
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import qregime
@@ -39,7 +40,7 @@ def test_a_linear_rule_is_its_threshold(goal, below, above):
     assert rule_of(regime).lines == [
         f"Give {below} when calibrated x1 is below {at}; {above} when calibrated x1 is above {at}."
     ]
-    assert rule_of(regime).caveat == ""
+    assert rule_of(regime).scope == ""
 
 
 def test_each_level_has_its_threshold_and_other_variables_are_said_to_be_held():
@@ -53,15 +54,44 @@ def test_each_level_has_its_threshold_and_other_variables_are_said_to_be_held():
         assert line.startswith(
             f"If group is {level}, give drug when calibrated x1 is below {-(intercept + z * mean_z + shift) / x:.2f};"
         )
-    assert f"z1 at its mean ({mean_z:.2f})" in rule.caveat
+    assert f"z1 at its mean ({mean_z:.2f})" in rule.scope
 
 
 def test_rules_without_one_threshold():
     assert rule_of(single({"blip": "1"})).lines == ["Give rest to everyone."]
     assert rule_of(single({"blip": "group"})).lines == ["If group is high, give rest.", "If group is low, give rest."]
     assert re.search(
-        r"drug when calibrated x1 is between -0\.\d+ and 0\.\d+", rule_of(single({"blip": "I(x1 ^ 2)"})).lines[0]
+        r"drug when calibrated x1 is above -0\.\d+ and below 0\.\d+", rule_of(single({"blip": "I(x1 ^ 2)"})).lines[0]
     )
+
+
+def exact(blip, merit, **columns):
+    frame = pd.DataFrame(columns).assign(a=lambda f: np.resize(["A", "B"], len(f)))
+    frame["y"] = (frame["a"] == "B") * merit(frame) + np.random.default_rng(0).normal(0, 1e-6, len(frame))
+    factors = [name for name in columns if frame[name].dtype.kind not in "if"]
+    stage = {"treatment": {"column": "a", "reference": "A"}, "factors": factors, "blip": blip}
+    return rule_of(
+        qregime.fit(frame, one_stage(stage | {"covariates": [name for name in columns if name not in factors]}))
+    )
+
+
+def test_rules_on_skewed_and_whole_numbered_variables():
+    z, k = np.random.default_rng(0).lognormal(0, 3, 700), np.resize(range(7), 700)
+    assert exact("log(z)", lambda f: np.log(f["z"] / 0.35), z=z).lines == [
+        "Give A when z is below 0.350; B when z is above 0.350."
+    ]
+    assert exact("I(k >= 5)", lambda f: (f["k"] >= 5) - 0.5, k=k).lines == [
+        "Give A when k is below 5.00; B when k is at least 5."
+    ]
+    assert "B when k is 3;" in exact("I(k == 3)", lambda f: (f["k"] == 3) - 0.5, k=k).lines[0]
+
+
+def test_a_two_valued_covariate_is_a_category_and_the_deciding_factor_is_kept():
+    generator = np.random.default_rng(0)
+    d, site = generator.integers(2, size=900), generator.choice(list("abcdefghijklm"), 900)
+    rule = exact("site + d", lambda f: f["d"] - 0.5, site=site, d=d)
+    assert rule.lines == ["If d is 0, give A.", "If d is 1, give B."]
+    assert rule.scope.startswith("For a patient with site ")
 
 
 def hostile():

@@ -16,7 +16,7 @@ from qregime.regime.errors import QregimeError
 from qregime.store.keys import use_token
 
 _ALGORITHMS = {"ES384": "EC", "RS384": "RSA"}
-_LEEWAY = 5
+_FAST_CLOCK = 60  # seconds by which an issuer may be ahead; no grace is given after expiry
 _LONGEST_LIFE = 3600
 
 
@@ -53,13 +53,13 @@ class TokenChecker:
             key.key,
             algorithms=[algorithm],
             audience=[*own, *self._settings.cds_audiences],
-            leeway=_LEEWAY,
+            leeway=_FAST_CLOCK,
             options={"require": ["aud", "exp", "iat", "jti"]},
         )
-        if claims["exp"] > time.time() + _LONGEST_LIFE + _LEEWAY:
-            raise jwt.InvalidTokenError
+        if not 0 < claims["exp"] - time.time() <= _LONGEST_LIFE + _FAST_CLOCK:
+            raise jwt.ExpiredSignatureError
         # Kept a little past its expiry, for hosts whose clocks differ.
-        forget_at = datetime.fromtimestamp(claims["exp"] + 60 * _LEEWAY, UTC)
+        forget_at = datetime.fromtimestamp(claims["exp"] + 5 * _FAST_CLOCK, UTC)
         with self._database.transaction() as connection:
             use_token(connection, json.dumps([issuer, claims["jti"]]), forget_at)
         return issuer

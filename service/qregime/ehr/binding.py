@@ -1,5 +1,6 @@
 """Where in a chart a model's inputs and treatments are found."""
 
+import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Annotated, Literal, Self, TypeAlias
@@ -8,7 +9,7 @@ from pydantic import Field, model_validator
 
 from qregime.regime.document import Document, absent
 from qregime.regime.errors import Fault, fault, listed, suggestion
-from qregime.regime.labels import fold, label
+from qregime.regime.labels import NUMBER, fold, label
 from qregime.regime.regime import Regime
 from qregime.regime.results import FittedStage
 from qregime.regime.spec import Measurement
@@ -42,8 +43,8 @@ class Input(Document):
     patient: Literal["age", "gender"] | None = Field(default=None, exclude_if=absent)
     """Take it from the Patient: age in whole years at the stage's date, or administrative gender."""
     levels: dict[str, tuple[str, ...]] | None = Field(default=None, exclude_if=absent)
-    """For a factor: from each level to what the chart says for it (`system|code`, a gender, or a text). Omit it if the
-    chart uses the levels' own labels."""
+    """From each level of a factor, or value of a 0/1 covariate, to what the chart says for it: `system|code`, a
+    gender, `true` or a text. Omit it if the chart uses the model's own labels."""
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -104,12 +105,14 @@ def _input_problems(source: Input, measurement: Measurement | None, levels: Sequ
         codes = source.observation.codes
         if len(set(codes)) != len(codes) or len(codes) != len(measurement.columns):
             yield f"With `raters`, give a different code for each of {listed(measurement.columns)}, in that order."
+    if levels is None and source.levels and not measurement:
+        levels = [label(each) for each in source.levels if re.fullmatch(NUMBER, each)]
     if levels is None:
         if source.levels is not None or source.patient == "gender":
-            yield "This input is a number, so it takes neither `levels` nor gender."
+            yield "This input is a number. Only a covariate can take gender or codes, by `levels` that are numbers."
         return
     if source.patient == "age":
-        yield "This input is a factor, and age is a number."
+        yield "Age is a number, so it has no levels."
     if source.levels is not None:
         yield from _mapping_problems(source.levels, levels)
     if source.patient == "gender":

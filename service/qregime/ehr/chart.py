@@ -17,6 +17,7 @@ from qregime.regime.regime import Regime
 Readings: TypeAlias = list[Value | None]
 
 _MOST_READINGS = 20  # of one measurement; more would add little
+_MOST_OCCASIONS = 100  # of a stage; the default limit on a patient's readings
 
 
 @dataclass(frozen=True)
@@ -88,8 +89,8 @@ class _InputReader:
             return [Finding(reason=str(reason))]
 
     def _value(self, name: str, unit: str | None, part: Resource) -> Value:
-        if name in self._levels:
-            return self._level(name, said(part))
+        if name in self._levels or self._inputs[name].levels:
+            return self._level(name, said(part, unit))
         value, measurement = read_number(part, unit), self._spec.measurements.get(name)
         if value in self._spec.missing_numbers:
             raise Unusable(NO_VALUE)
@@ -98,7 +99,8 @@ class _InputReader:
         return value
 
     def _level(self, name: str, words: set[str]) -> str:
-        levels = self._levels[name]
+        """For a covariate, the levels are the numbers that the binding maps to."""
+        levels = self._levels.get(name) or [label(each) for each in self._inputs[name].levels or ()]
         mapping = self._inputs[name].levels or {each: (each,) for each in levels}
         folded = {fold(label(word)) for word in words}
         matches = {
@@ -125,7 +127,8 @@ def _by_occasion(measurements: dict[str, list[Finding]]) -> dict[str, tuple[list
     usable = {
         name: {each.occasion: each for each in found if each.reason is None} for name, found in measurements.items()
     }
-    kept = {name: dict(list(found.items())[-_MOST_READINGS:]) for name, found in usable.items()}
+    most = max(1, min(_MOST_READINGS, _MOST_OCCASIONS // max(len(usable), 1)))
+    kept = {name: dict(list(found.items())[-most:]) for name, found in usable.items()}
     occasions = sorted({occasion for found in kept.values() for occasion in found})
     return {
         name: (

@@ -52,10 +52,6 @@ class When:
     instant: datetime | None = None
 
     @classmethod
-    def of(cls, instant: datetime) -> "When":
-        return cls(instant.date(), instant.date(), instant)
-
-    @classmethod
     def parse(cls, written: str) -> "When | None":
         try:
             if parts := _PARTIAL_DATE.fullmatch(written):
@@ -64,8 +60,9 @@ class When:
                 when = cls(date(year, int(parts[2] or 1), int(parts[3] or 1)), date(year, last_month, last_day))
             else:
                 instant = datetime.fromisoformat(written)
-                # FHIR requires a zone with a time. Without one, only the day is certain.
-                when = cls.of(instant) if instant.tzinfo else cls(instant.date(), instant.date())
+                # FHIR requires a zone with a time. Without one, or at exactly midnight, only the day is meant.
+                timed = instant.tzinfo and instant.time() != time()
+                when = cls(instant.date(), instant.date(), instant if timed else None)
         except ValueError:
             return None
         return when if 1800 < when.first.year < 3000 else None
@@ -82,16 +79,19 @@ class When:
     def could_be_after(self, other: "When") -> bool:
         return self.instant > other.instant if self.instant and other.instant else self.last > other.first
 
+    def could_be_on(self, day: "When") -> bool:
+        """A time in UTC may have been converted from a zone in which it was still the day before."""
+        converted = self.instant and not day.instant and not self.instant.utcoffset()
+        return bool(converted and self.instant and (self.instant - timedelta(hours=10)).date() <= day.last)
+
     def days_earlier(self, days: int) -> "When":
         shift = timedelta(days=days)
         return When(self.first - shift, self.last - shift, self.instant and self.instant - shift)
 
     def __str__(self) -> str:
         if self.instant:
-            return self.instant.strftime("%Y-%m-%d %H:%M")
-        return self.first.isoformat()[
-            : 10 if self.first == self.last else 7 if self.first.month == self.last.month else 4
-        ]
+            return self.instant.strftime("%Y-%m-%d %H:%M %Z")
+        return str(self.first) if self.first == self.last else f"{self.first} to {self.last}"
 
 
 def latest_versions(resources: list[Resource]) -> tuple[list[Resource], list[Resource]]:

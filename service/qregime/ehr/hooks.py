@@ -69,7 +69,7 @@ class Card(_Message):
     summary: str = Field(max_length=139)
     """One line of plain text."""
     indicator: Literal["info", "warning"]
-    """`warning` where the patient is outside the model's range, or the orders do not follow the regime."""
+    """`warning` if the card opens with a caution, or the orders do not follow the regime."""
     detail: str
     """The basis, in GitHub-flavoured Markdown."""
     source: CardSource
@@ -83,4 +83,4 @@ class CdsResponse(_Message):
     """The answer to a call."""
 
     cards: list[Card]
-    """One card, or none if every stage is behind the patient."""
+    """One card, or none if every stage is behind the patient, or they have died."""

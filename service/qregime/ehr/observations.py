@@ -1,6 +1,5 @@
 """Which of a chart's Observations count for an input at a stage, and why the others do not."""
 
-import json
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -10,14 +9,15 @@ from typing import TypeAlias
 from qregime.ehr.binding import ObservationSource
 from qregime.ehr.fhir import Resource, When, child, children, codes, latest_versions, text, whose
 from qregime.ehr.prefetch import Prefetch, Results
-from qregime.regime.labels import number
+from qregime.regime.labels import label, number
 
 Value: TypeAlias = float | str
 
 NO_VALUE = "it has no value"
 _UCUM = "http://unitsofmeasure.org"
 _FINAL = ("final", "amended", "corrected")
-_NO_UNIT = re.compile(r"|1|\{[^}]*\}|(?i:scores?|points?)")
+_NO_UNIT = re.compile(r"|1|\{?(?i:scores?|points?)\}?")
+_ANNOTATION = re.compile(r"\{[^}]*\}")
 _SORTED_PAGE = 20  # this many entries in falling order of date are no accident
 
 
@@ -42,10 +42,10 @@ class Window:
             raise Unusable(f"more than {days} days old")
         if self.previous_order and not when.could_be_after(self.previous_order):
             raise Unusable("taken before the previous stage's order")
-        # A month or a year counts only if all of it is inside.
+        # A month, a year or a period counts only if all of it is inside.
         if when.first != when.last and (when.last > self.end.last or when.first < start.first):
             raise Unusable("its date is too vague")
-        if self.previous_order and not when.after(self.previous_order):
+        if self.previous_order and (not when.after(self.previous_order) or when.could_be_on(self.previous_order)):
             raise Unusable("its date is too vague")
 
 
@@ -79,7 +79,7 @@ def find(
     observations, copies = latest_versions(results.of_type("Observation"))
     findings = [Finding(_when(each), code, reason="a duplicate") for each in copies for code, _ in _parts(each, source)]
     turns: Counter[When | None] = Counter()
-    seen = set()
+    seen: dict[object, list[str]] = {}
     matches = [(code, each, part) for each in observations for code, part in _parts(each, source)]
     for code, observation, part in sorted(matches, key=lambda match: match[0]):
         when = _when(observation)
@@ -88,14 +88,7 @@ def find(
             if when is None:
                 raise Unusable("it has no date")
             window.check(when, source.within_days)
-            # Equal values on one day can be two readings. Equal contents at one instant are one, sent twice.
-            content = [
-                code,
-                *(observation[key] for key in sorted(observation) if key.startswith(("value", "component"))),
-            ]
-            if (fingerprint := (when.instant, json.dumps(content, sort_keys=True))) in seen and when.instant:
-                raise Unusable("a duplicate")
-            seen.add(fingerprint)
+            _check_new(observation, part, (code, when), seen)
         except Unusable as reason:
             foreign = whose(observation, prefetch.patient_id) != "this patient"
             findings.append(Finding(None if foreign else when, code, reason=str(reason)))
@@ -116,30 +109,52 @@ def read_number(part: Resource, unit: str | None) -> float:
     if "comparator" in quantity or "modifierExtension" in part:
         raise Unusable("it is a bound, not a value" if "comparator" in quantity else "its meaning is modified")
     try:
-        value = number(quantity.get("value", part.get("valueInteger", part.get("valueString"))))
+        value = number(_raw_number(part))
     except ValueError:
         raise Unusable("it is not a number") from None
-    coded = text(quantity, "code") if text(quantity, "system") in ("", _UCUM) else ""
-    given = coded or text(quantity, "unit") or text(quantity, "code")
-    if _NO_UNIT.fullmatch(given) and _NO_UNIT.fullmatch(unit or ""):
-        return value
-    if given == unit or (not coded and unit and _spelling(given) == _spelling(unit)):
-        return value
-    raise Unusable(f"its unit is {given[:20] or 'missing'}, not {unit or 'a plain score'}")
+    given = (text(quantity, "system") in ("", _UCUM) and text(quantity, "code")) or text(quantity, "unit")
+    if not _same_unit(given or text(quantity, "code"), unit or ""):
+        raise Unusable(f"its unit is {given[:20] or 'missing'}, not {unit or 'a plain score'}")
+    return value
 
 
-def said(part: Resource) -> set[str]:
+def said(part: Resource, unit: str | None) -> set[str]:
     """Every way in which a value names a category."""
-    concept = child(part, "valueCodeableConcept")
-    plain = [part[key] for key in ("valueString", "valueBoolean", "valueInteger") if key in part]
-    if "comparator" not in (quantity := child(part, "valueQuantity")) and "value" in quantity:
-        plain.append(quantity["value"])
-    return codes(concept) | {str(each) for each in plain}
+    if "valueQuantity" in part:
+        return {str(read_number(part, unit))}
+    plain = (str(part[key]) for key in ("valueString", "valueBoolean", "valueInteger") if key in part)
+    return codes(child(part, "valueCodeableConcept")).union(plain)
 
 
-def _spelling(unit: str) -> str:
-    """mm[Hg] is shown as mmHg or mm Hg. Case is kept: it tells milli from mega."""
-    return re.sub(r"[\[\] ]", "", unit)
+def _raw_number(part: Resource) -> object:
+    return child(part, "valueQuantity").get("value", part.get("valueInteger", part.get("valueString")))
+
+
+def _same_unit(first: str, second: str) -> bool:
+    """mm[Hg] is also written mmHg, and /min {beats}/min. Case is kept: it tells milli from mega."""
+    units = ["" if _NO_UNIT.fullmatch(each) else re.sub(r"[\[\] ]", "", each) for each in (first, second)]
+    both_annotated = all(map(_ANNOTATION.search, units))
+    return len({each if both_annotated else _ANNOTATION.sub("", each) for each in units}) == 1
+
+
+def _check_new(
+    observation: Resource, part: Resource, occasion: tuple[int, When], seen: dict[object, list[str]]
+) -> None:
+    """One value at one instant, or under one identifier, is one reading, unless its panels differ in something else."""
+    identifiers = (
+        "" if occasion[1].instant else repr([each.get("value") for each in children(observation, "identifier")])
+    )
+    if identifiers == "[]" or _raw_number(part) is None:
+        return
+    panel = " ".join(sorted(label(_raw_number(each)) for each in children(observation, "component")))
+    others = seen.setdefault((occasion, identifiers, label(_raw_number(part)), _unit_code(part)), [])
+    if any(not panel or other in ("", panel) for other in others):
+        raise Unusable("a duplicate")
+    others.append(panel)
+
+
+def _unit_code(part: Resource) -> str:
+    return text(child(part, "valueQuantity"), "code")
 
 
 def _parts(observation: Resource, source: ObservationSource) -> Iterator[tuple[int, Resource]]:
@@ -153,10 +168,13 @@ def _parts(observation: Resource, source: ObservationSource) -> Iterator[tuple[i
 
 
 def _when(observation: Resource) -> When | None:
-    period = child(observation, "effectivePeriod")
-    written = [text(observation, "effectiveDateTime"), text(observation, "effectiveInstant")]
-    written += [text(period, "start"), text(period, "end"), text(observation, "issued")]
-    return When.parse(next(filter(None, written), ""))
+    """`issued` is when a result was released, so it serves only if nothing says when it was taken."""
+    if not any(key.startswith("effective") for key in observation):
+        return When.parse(text(observation, "issued"))
+    start, end = (When.parse(text(child(observation, "effectivePeriod"), edge)) for edge in ("start", "end"))
+    if start and end and end.last > start.last:
+        return When(start.first, end.last)
+    return start or end or When.parse(text(observation, "effectiveDateTime") or text(observation, "effectiveInstant"))
 
 
 def _check_standing(observation: Resource, patient_id: str) -> None:

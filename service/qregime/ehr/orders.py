@@ -1,6 +1,6 @@
 """Which stages are behind a patient, going by their MedicationRequests."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 from qregime.ehr.binding import Binding, known_label
 from qregime.ehr.fhir import Resource, When, child, children, codes, latest_versions, text, whose
@@ -20,9 +20,11 @@ class Decision:
 
 @dataclass(frozen=True)
 class Course:
-    decisions: list[Decision]
+    decisions: list[Decision] = field(default_factory=list)
     """One for each stage that is behind the patient."""
-    notes: list[str]
+    notes: list[str] = field(default_factory=list)
+    cautions: list[str] = field(default_factory=list)
+    """Reasons why the patient could be at another stage."""
     conflict: str | None = None
     """Why the orders cannot be read as the regime's stages, if they cannot."""
 
@@ -34,8 +36,9 @@ class _Order:
 
 
 def read_course(prefetch: Prefetch, binding: Binding, regime: Regime, now: When) -> Course:
+    course = Course()
     if not binding.treatments:
-        return Course([], [])
+        return course
     treatments = [
         {code: known_label(label, stage.treatments) or label for label, bound in labels.items() for code in bound}
         for declared, stage in zip(regime.spec.stages, regime.stages, strict=True)
@@ -45,48 +48,58 @@ def read_course(prefetch: Prefetch, binding: Binding, regime: Regime, now: When)
     if not results.complete:
         raise results.incomplete()
 
-    orders, notes = [], []
+    orders = []
     for request in latest_versions(results.of_type("MedicationRequest"))[0]:
         subject, status = whose(request, prefetch.patient_id), text(request, "status")
         if subject == "someone else":
-            notes.append("An order for another patient was left out.")
+            course.notes.append("An order for another patient was left out.")
             continue
         if status in _NEVER_GIVEN or text(request, "intent") in ("proposal", "option") or request.get("doNotPerform"):
             continue
+        when = When.parse(text(request, "authoredOn"))
         if not (drug := _medication(request, results)):
-            notes.append("An order without a medication code was left out.")
+            name = text(child(request, "medicationCodeableConcept"), "text") or text(
+                child(request, "medicationReference"), "display"
+            )
+            described = f"{name[:60] or 'an unnamed medication'} ({when or 'no date'})"
+            course.cautions.append(
+                f"The order for {described} has no code. If it is one of the regime's, the stage is wrong."
+            )
         if not (bound := {code for code in drug if any(code in stage for stage in treatments)}):
             continue
-        when = When.parse(text(request, "authoredOn"))
         certain = status in _GIVEN and text(request, "intent") in _ORDERED and not request.get("modifierExtension")
         if when is None or when.first != when.last or when.after(now):
-            return Course([], notes, "An order for one of the regime's treatments has no usable date.")
+            return replace(course, conflict="An order for one of the regime's treatments has no usable date.")
         if subject == "unknown" or not certain:
-            return Course([], notes, f"It is unclear whether the order of {when} was given to this patient.")
+            return replace(course, conflict=f"It is unclear whether the order of {when} was given to this patient.")
         orders.append(_Order(bound, when))
-    return _follow(sorted(orders, key=lambda order: order.when.order), treatments, notes)
+    return _follow(sorted(orders, key=lambda order: order.when.order), treatments, course)
 
 
-def _follow(orders: list[_Order], treatments: list[dict[str, str]], notes: list[str]) -> Course:
-    """Each order, oldest first, either renews the current treatment or opens the next stage."""
-    decisions: list[Decision] = []
-    current: set[str] = set()
+def _follow(orders: list[_Order], treatments: list[dict[str, str]], course: Course) -> Course:
+    """Each order, oldest first, either renews a treatment that the patient has had, or closes the next stage."""
+    decisions = course.decisions
     for order in orders:
         if len(decisions) == len(treatments):
-            break
-        before = _labels(order, treatments[len(decisions) - 1]) if decisions else set()
-        following = _labels(order, treatments[len(decisions)])
-        later = not decisions or order.when.after(decisions[-1].when)
-        if decisions and before == {decisions[-1].treatment} and (order.codes & current or not following or not later):
-            current |= order.codes
-            notes.append(f"The order of {order.when} was taken to continue stage {len(decisions)}'s treatment.")
-        elif len(following) == 1 and later:
+            return course
+        stage, following = len(decisions) + 1, _labels(order, treatments[len(decisions)])
+        if any(_labels(order, bound) == {each.treatment} for bound, each in zip(treatments, decisions, strict=False)):
+            course.notes.append(f"The order of {order.when} was taken as a renewal.")
+            if (
+                following
+                and (caution := f"A renewal could also be stage {stage}'s decision, if that is made.")
+                not in course.cautions
+            ):
+                course.cautions.append(caution)
+        elif decisions and order.when.first <= decisions[-1].when.last:
+            return replace(course, conflict=f"Different treatments were ordered on {order.when.first}.")
+        elif len(following) == 1:
             decisions.append(Decision(following.pop(), order.when))
-            current = set(order.codes)
         else:
-            conflict = f"The order of {order.when} is not one of the treatments of stage {len(decisions) + 1}"
-            return Course(decisions, notes, conflict + ("." if later else ", or is not later than the stage before."))
-    return Course(decisions, notes)
+            return replace(course, conflict=f"The order of {order.when} is not one of the treatments of stage {stage}.")
+    if len(decisions) < len(treatments) and not treatments[len(decisions)]:
+        course.cautions.append("This stage's treatments are not bound, so the patient may already have been given one.")
+    return course
 
 
 def _labels(order: _Order, treatments: dict[str, str]) -> set[str]:

@@ -55,6 +55,11 @@ class Prefetch:
             if value and value.get("resourceType") == "Patient" and value.get("id") != self.patient_id:
                 raise QregimeError.at("invalid_chart", f"prefetch.{key}", "Is not the Patient of context.patientId.")
 
+    @property
+    def deceased(self) -> bool:
+        patients = (each for each in self._values.values() if each and each.get("resourceType") == "Patient")
+        return any(each.get("deceasedBoolean") or each.get("deceasedDateTime") for each in patients)
+
     def patient(self) -> Resource:
         return self._resource(PATIENT, "Patient")
 

@@ -32,6 +32,8 @@ def answer(
     request: CdsRequest, binding: Binding, regime: Regime, recommender: Recommender, model_title: str, now: datetime
 ) -> CdsResponse:
     prefetch = Prefetch(request, binding)
+    if prefetch.deceased:
+        return CdsResponse(cards=[])
     # Nothing counts as being in the future that is today somewhere, or that a slightly fast clock stamped.
     present = When(now.date(), now.astimezone(_EARLIEST_ZONE).date(), now + _CLOCK_SKEW)
     course = read_course(prefetch, binding, regime, present)
@@ -44,6 +46,9 @@ def answer(
     if chart.lacking:
         return CdsResponse(cards=[writer.lacking(chart)])
     try:
-        return CdsResponse(cards=[writer.recommendation(recommender.recommend(chart.patient()), chart)])
+        recommendation = recommender.recommend(chart.patient())
     except QregimeError as error:
         return CdsResponse(cards=[writer.refusal(str(error))])
+    if len(recommendation.stages) <= len(course.decisions):
+        return CdsResponse(cards=[writer.refusal(recommendation.warnings[-1].message)])
+    return CdsResponse(cards=[writer.recommendation(recommendation, chart)])

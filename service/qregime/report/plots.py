@@ -16,7 +16,7 @@ from matplotlib.ticker import MaxNLocator
 
 from qregime.regime.results import BlipCoefficient, Comparison, Estimate, FittedStage, Reliability, VariableSummary
 from qregime.regime.summary import comparator_name
-from qregime.report.profiles import Category, Tailoring, grid
+from qregime.report.profiles import Category, Tailoring
 from qregime.report.rules import on_scale
 
 _WIDTH = 4.3  # inches: legible on a phone, and two abreast on paper
@@ -68,7 +68,7 @@ def forest(corrected: Sequence[BlipCoefficient], naive: Sequence[BlipCoefficient
 def blip_curve(tailoring: Tailoring, variable: VariableSummary) -> str:
     figure = Figure(figsize=(_WIDTH, 3.3))
     axes, below = figure.subplots(2, sharex=True, height_ratios=(4, 1))
-    points = grid(variable)
+    points = tailoring.grid(variable)
     blips, margins = tailoring.blips({variable.name: points})
     lines = []
     for arm, blip in enumerate(blips):
@@ -77,7 +77,7 @@ def blip_curve(tailoring: Tailoring, variable: VariableSummary) -> str:
             axes.fill_between(
                 points, blip - margins[arm], blip + margins[arm], color=_colour(arm), alpha=0.15, linewidth=0
             )
-    for at, threshold in enumerate(span.above for span in tailoring.spans(variable, {}) if span.above is not None):
+    for at, threshold in enumerate(span.low.value for span in tailoring.spans(variable, {}) if span.low):
         for each in (axes, below):
             each.axvline(threshold, color="black", linewidth=0.8, linestyle=":")
         axes.text(
@@ -97,15 +97,15 @@ def blip_curve(tailoring: Tailoring, variable: VariableSummary) -> str:
 def blip_by_level(tailoring: Tailoring, category: Category) -> str:
     figure = Figure(figsize=(_WIDTH, 1.2 + 0.22 * len(category.levels) * len(tailoring.treatments)))
     axes = figure.subplots()
-    blips, margins = tailoring.blips({category.name: np.arange(len(category.levels))})
+    blips, margins = tailoring.blips({category.name: np.array([level.value for level in category.levels])})
     markers = []
     for arm, blip in enumerate(blips):
         places = np.arange(len(blip)) + 0.7 * ((arm + 0.5) / len(blips) - 0.5)
         errors = None if margins is None else margins[arm]
         markers.append(axes.errorbar(blip, places, xerr=errors, fmt="osD^v"[arm % 5], color=_colour(arm)))
     labels = [
-        f"{_wrapped(level, 18)}\n({count:,} patients)"
-        for level, count in zip(category.levels, category.patients, strict=True)
+        _wrapped(level.label, 18) + f"\n({level.patients:,} patients)" * category.counted_here
+        for level in category.levels
     ]
     axes.axvline(0, color=_GREY, linewidth=0.8)
     axes.set(

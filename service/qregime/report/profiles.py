@@ -1,6 +1,6 @@
 """A stage's blips along one tailoring variable, with the others held at a typical patient's values."""
 
-import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -10,23 +10,42 @@ from qregime.regime.arrays import Floats, Values
 from qregime.regime.design import StageDesign
 from qregime.regime.estimation.inference import z_score
 from qregime.regime.formulas.columns import variables_of
+from qregime.regime.formulas.expression import Expression
 from qregime.regime.regime import Regime
 from qregime.regime.results import VariableSummary
+from qregime.regime.summary import treatment_name
 
-_BARE_LABEL = re.compile(r"-?[0-9.]+|yes|no|true|false", re.IGNORECASE)
 _POINTS = 201
-_BISECTIONS = 40
+_BISECTIONS = 50
+
+
+@dataclass(frozen=True)
+class Level:
+    value: float
+    """A category's code, or one of a covariate's two values."""
+    label: str
+    patients: int
 
 
 @dataclass(frozen=True)
 class Category:
+    """A factor, earlier treatment or two-valued covariate, with the levels that the stage has seen."""
+
     name: str
-    levels: tuple[str, ...]
-    patients: tuple[int, ...]
+    levels: list[Level]
+    counted_here: bool
+    """Whether the levels' counts are of this stage's patients, rather than an earlier one's."""
 
     @property
-    def commonest(self) -> int:
-        return self.patients.index(max(self.patients))
+    def commonest(self) -> Level:
+        return max(self.levels, key=lambda level: level.patients)
+
+
+@dataclass(frozen=True)
+class End:
+    value: float
+    included: bool
+    """Whether a comparison in the formula gives this very value to the span."""
 
 
 @dataclass(frozen=True)
@@ -34,33 +53,24 @@ class Span:
     """A stretch of a variable's fitted range on which one treatment is best. An end of the range is None."""
 
     treatment: str
-    above: float | None
-    below: float | None
+    low: End | None
+    high: End | None
 
 
 class Tailoring:
     def __init__(self, regime: Regime, design: StageDesign) -> None:
         self.design = design
         self.spec = regime.spec
-        # "Give 1" or "give yes" says nothing without the column's name.
-        self.treatments = [
-            f"{design.treatment} = {each}" if _BARE_LABEL.fullmatch(each) else each for each in design.treatments
-        ]
-        stage = regime.stages[design.index]
-        used = variables_of(design.blip)
-        self.numbers = [each for name in used for each in stage.variables if each.name == name]
-        categories = [Category(each.name, each.levels, each.patients) for at in regime.stages for each in at.factors]
-        categories += [
-            Category(declared.treatment.column, at.treatments, tuple(arm.continued for arm in at.arms))
-            for declared, at in zip(self.spec.stages, regime.stages, strict=True)
-        ]
-        self.categories = [each for name in used for each in categories if each.name == name]
+        self.stage = regime.stages[design.index]
+        self.treatments = [treatment_name(design.treatment, each) for each in design.treatments]
+        used, categories = variables_of(design.blip), _categories(regime, design)
+        self.categories = [categories[name] for name in used if name in categories]
+        self.numbers = [each for name in used for each in self.stage.variables if each.name == name not in categories]
         self.typical: Values = {each.name: each.mean for each in self.numbers}
-        self.typical |= {each.name: each.commonest for each in self.categories}
-        self.psi = np.array([each.estimate for each in stage.blip]).reshape(-1, len(design.blip))
-        self._covariance = stage.blip_covariance and np.reshape(
-            stage.blip_covariance, (*self.psi.shape, *self.psi.shape)
-        )
+        self.typical |= {each.name: each.commonest.value for each in self.categories}
+        self.psi = np.array([each.estimate for each in self.stage.blip]).reshape(-1, len(design.blip))
+        covariance = self.stage.blip_covariance
+        self._covariance = None if covariance is None else np.reshape(covariance, 2 * self.psi.shape)
 
     def describe(self, name: str) -> str:
         """Under `expected` the coefficients are those of the true value; otherwise of the calibrated one."""
@@ -76,7 +86,7 @@ class Tailoring:
         with np.errstate(all="ignore"):
             terms = np.array(np.broadcast_arrays(np.zeros(1), *(column(values) for column in self.design.blip))[1:])
             terms = np.broadcast_to(terms, (len(terms), max(map(np.size, [0, *changes.values()]))))
-            if not isinstance(self._covariance, np.ndarray):
+            if self._covariance is None:
                 return self.psi @ terms, None
             variances = np.einsum("ip,aiaj,jp->ap", terms, self._covariance, terms)
             return self.psi @ terms, z_score(self.spec.bootstrap.confidence) * np.sqrt(np.maximum(variances, 0.0))
@@ -86,10 +96,25 @@ class Tailoring:
         codes: list[int] = np.vstack([np.zeros_like(merits[0]), merits]).argmax(axis=0).tolist()
         return codes
 
+    def influence(self, varied: VariableSummary | Category) -> float:
+        """How far a variable can move a blip."""
+        points = self.grid(varied) if isinstance(varied, VariableSummary) else [each.value for each in varied.levels]
+        return float(np.nan_to_num(np.ptp(self.blips({varied.name: np.array(points)})[0], axis=1)).max())
+
+    def grid(self, variable: VariableSummary) -> Floats:
+        """Where the blip is defined: even points, finer ones near 0 for the sake of a log, and the formula's own."""
+        low, high = variable.minimum, variable.maximum
+        parts = [np.linspace(low, high, _POINTS), np.array(self._breaks(variable, {}))]
+        if 0 <= low < high / _POINTS:
+            parts.append(np.geomspace(max(low, high * 1e-9), high, _POINTS))
+        points = np.unique(np.concatenate(parts))
+        defined = np.isfinite(self.blips({variable.name: points})[0]).all(axis=0)
+        return points[defined] if defined.any() else points
+
     def spans(self, variable: VariableSummary, changes: Values) -> list[Span]:
-        points = grid(variable)
+        points, breaks = self.grid(variable), self._breaks(variable, changes)
         best = self.best(changes | {variable.name: points})
-        codes, thresholds = best[:1], []
+        codes, ends = best[:1], list[End | None]([None])
         for (low, high), (left, right) in zip(pairwise(points.tolist()), pairwise(best), strict=True):
             if left != right:
                 for _ in range(_BISECTIONS):
@@ -98,10 +123,34 @@ class Tailoring:
                         (middle, high) if self.best(changes | {variable.name: middle}) == [left] else (low, middle)
                     )
                 codes.append(right)
-                thresholds.append(low)
-        ends = pairwise([None, *thresholds, None])
-        return [Span(self.treatments[code], *pair) for code, pair in zip(codes, ends, strict=True)]
+                ends += [End(low, low in breaks), End(high, high in breaks)]
+        ends.append(None)
+        return [Span(self.treatments[code], *pair) for code, *pair in zip(codes, ends[::2], ends[1::2], strict=True)]
+
+    def _breaks(self, variable: VariableSummary, changes: Values) -> list[float]:
+        """The values in range at which a comparison that is linear in the variable turns."""
+        name, at = variable.name, self.typical | changes
+        factors = (each for column in self.design.blip for each in column.factors if isinstance(each, Expression))
+        kinks = (kink for factor in factors for kink in factor.kinks([name]) if kink.degree([name]) == 1)
+        lines = ((float(kink(at | {name: 0.0})), float(kink(at | {name: 1.0}))) for kink in kinks)
+        zeros = (round(start / (start - end), 12) for start, end in lines if start != end)
+        return [zero for zero in zeros if variable.minimum <= zero <= variable.maximum]
 
 
-def grid(variable: VariableSummary) -> Floats:
-    return np.linspace(variable.minimum, variable.maximum, _POINTS)
+def _categories(regime: Regime, design: StageDesign) -> dict[str, Category]:
+    def category(name: str, labels: Sequence[str], counts: Sequence[int], counted_here: bool) -> Category:
+        levels = (Level(code, *each) for code, each in enumerate(zip(labels, counts, strict=True)))
+        return Category(name, [each for each in levels if each.value not in design.unseen.get(name, ())], counted_here)
+
+    found = []
+    for declared, stage in zip(regime.spec.stages[: design.number], regime.stages, strict=False):
+        found += [
+            category(each.name, each.levels, each.patients, stage.stage == design.number) for each in stage.factors
+        ]
+        continued = [arm.continued for arm in stage.arms]
+        found.append(category(declared.treatment.column, stage.treatments, continued, stage.stage == design.index))
+    for each in regime.stages[design.index].variables:
+        if each.histogram and not any(each.histogram[1:-1]) and each.name not in regime.spec.measurements:
+            ends = ((each.minimum, each.histogram[0]), (each.maximum, each.histogram[-1]))
+            found.append(Category(each.name, [Level(value, f"{value:g}", count) for value, count in ends], True))
+    return {each.name: each for each in found}

@@ -5,12 +5,10 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from itertools import product
 
-import numpy as np
-
 from qregime.regime.arrays import Values
 from qregime.regime.results import VariableSummary
 from qregime.regime.summary import figure
-from qregime.report.profiles import Span, Tailoring, grid
+from qregime.report.profiles import Category, Span, Tailoring
 
 _MOST_GROUPS = 12
 
@@ -18,35 +16,38 @@ _MOST_GROUPS = 12
 @dataclass(frozen=True)
 class Wording:
     lines: list[str]
-    caveat: str
+    scope: str
+    """Whom the lines are for, if not everyone."""
+    notes: str
     exact: list[str]
     """The rule in full, as each treatment's blip."""
 
 
 def word_rule(tailoring: Tailoring) -> Wording:
-    """A threshold on the numeric variable that matters most, for each combination of the categories."""
-    leading = max(tailoring.numbers, key=lambda each: _influence(tailoring, each), default=None)
-    groups = tailoring.categories
-    while math.prod(len(each.levels) for each in groups) > _MOST_GROUPS:
-        groups = groups[:-1]
+    """A threshold on the numeric variable that matters most, for each combination of the categories that do."""
+    leading = max(tailoring.numbers, key=tailoring.influence, default=None)
+    groups: list[Category] = []
+    for each in sorted(tailoring.categories, key=tailoring.influence, reverse=True):
+        if not groups or math.prod(len(group.levels) for group in (*groups, each)) <= _MOST_GROUPS:
+            groups.append(each)
     lines = []
-    for codes in product(*(range(len(each.levels)) for each in groups)):
-        changes: Values = {each.name: code for each, code in zip(groups, codes, strict=True)}
+    for levels in product(*(each.levels for each in groups)):
+        changes: Values = {each.name: level.value for each, level in zip(groups, levels, strict=True)}
         if leading is None:
             choice = tailoring.treatments[tailoring.best(changes)[0]] + ("" if groups else " to everyone")
         else:
             choice = "; ".join(_span(span, tailoring, leading) for span in tailoring.spans(leading, changes))
-        group = " and ".join(f"{each.name} is {each.levels[code]}" for each, code in zip(groups, codes, strict=True))
+        group = " and ".join(f"{each.name} is {level.label}" for each, level in zip(groups, levels, strict=True))
         lines.append(f"If {group}, give {choice}." if group else f"Give {choice}.")
 
-    varied = [each.name for each in groups] + ([leading.name] if leading else [])
-    held = held_at(tailoring, varied)
-    caveat = f"This is for a patient with {held}; other values change it." if held else ""
+    held = held_at(tailoring, [each.name for each in groups] + ([leading.name] if leading else []))
+    stage = tailoring.stage
+    chosen = zip(tailoring.treatments, stage.arms, strict=True)
+    shares = ", ".join(f"{name} for {arm.recommended / stage.patients:.0%}" for name, arm in chosen)
+    notes = f"Among the fitted patients it chooses {shares}."
     if tailoring.spec.nonlinear == "expected" and any(column.degree > 1 for column in tailoring.design.blip):
-        caveat += (
-            " True values are not known, so a recommendation averages the blip over those that the readings allow."
-        )
-    return Wording(lines, caveat.strip(), _equations(tailoring))
+        notes += " True values are not known, so a recommendation averages the blip over those that the readings allow."
+    return Wording(lines, held and f"For a patient with {held}; other values change it:", notes, _equations(tailoring))
 
 
 def held_at(tailoring: Tailoring, varied: Collection[str]) -> str:
@@ -55,29 +56,32 @@ def held_at(tailoring: Tailoring, varied: Collection[str]) -> str:
         for each in tailoring.numbers
         if each.name not in varied
     ]
-    held += [f"{each.name} {each.levels[each.commonest]}" for each in tailoring.categories if each.name not in varied]
+    held += [f"{each.name} {each.commonest.label}" for each in tailoring.categories if each.name not in varied]
     return ", ".join(held)
 
 
 def on_scale(value: float, variable: VariableSummary) -> str:
-    """To three digits of the variable's range, so that a threshold on a year or a large count keeps its place."""
+    """To three digits of the variable's range, so that a threshold on a year keeps its place; or, near the 0 of a
+    skewed variable, to three of its own."""
     width = variable.maximum - variable.minimum
-    return f"{value:.{max(0, 2 - math.floor(math.log10(width)))}f}" if 1e-9 < width < 1e15 else figure(value)
+    if not 1e-9 < width < 1e15 or (variable.minimum >= 0 and 0 < value < width / 10):
+        return figure(value)
+    return f"{value:.{max(0, 2 - math.floor(math.log10(width)))}f}"
 
 
 def _span(span: Span, tailoring: Tailoring, variable: VariableSummary) -> str:
     name = tailoring.describe(variable.name)
-    above, below = (None if end is None else on_scale(end, variable) for end in (span.above, span.below))
-    if above and below:
-        return f"{span.treatment} when {name} is between {above} and {below}"
-    if above or below:
-        return f"{span.treatment} when {name} is {'above' if above else 'below'} {above or below}"
-    return f"{span.treatment} throughout the fitted range of {name}"
-
-
-def _influence(tailoring: Tailoring, variable: VariableSummary) -> float:
-    blips, _ = tailoring.blips({variable.name: grid(variable)})
-    return float(np.nan_to_num(np.ptp(blips, axis=1)).max())
+    if span.low and span.high and span.low == span.high:
+        return f"{span.treatment} when {name} is {span.low.value:.12g}"
+    sides = ((span.low, "above", "at least"), (span.high, "below", "at most"))
+    bounds = [
+        f"{closed} {end.value:.12g}" if end.included else f"{open_} {on_scale(end.value, variable)}"
+        for end, open_, closed in sides
+        if end
+    ]
+    return (
+        f"{span.treatment} when {name} is {' and '.join(bounds)}" if bounds else f"{span.treatment} whatever {name} is"
+    )
 
 
 def _equations(tailoring: Tailoring) -> list[str]:

@@ -1,0 +1,84 @@
+"""One stage's recommendation in a clinician's words."""
+
+from collections.abc import Iterator
+
+from qregime.ehr.text import plain, shortened
+from qregime.regime.recommending.recommendation import Option, StageRecommendation
+from qregime.regime.spec import Spec
+from qregime.regime.summary import figure, treatment_name
+
+_SURE = 0.8  # a lower probability of being best is a close call
+_WORTH_REMEASURING = 0.05
+
+
+class Advice:
+    def __init__(self, stage: StageRecommendation, spec: Spec) -> None:
+        self._stage = stage
+        self._spec = spec
+        self._sign = spec.outcome.sign
+        self._reference = stage.options[0]
+        self._best, self._runner_up, *self._rest = sorted(stage.options, key=lambda option: -self._sign * option.blip)
+        # Intervals are for blips, so the benefit with one is between the reference and another treatment.
+        self._against = self._runner_up if self._best is self._reference else self._reference
+        interval = (self._against if self._best is self._reference else self._best).interval
+        side = -self._sign if self._best is self._reference else self._sign
+        self._limits = sorted((side * interval.lower, side * interval.upper)) if interval else []
+        self.has_intervals = bool(self._limits)
+        self._close = self._best.probability_best < _SURE or (self.has_intervals and self._limits[0] <= 0)
+
+    def summary(self) -> str:
+        best, chance = self._name(self._best), _percent(self._best.probability_best)
+        if not self._close:
+            sure = f"{chance} likely to be best" if self.has_intervals else "how surely is unknown"
+            return f"Stage {self._stage.stage}: the model recommends {shortened(best, 70)} ({sure})"
+        rivals = [self._runner_up, *(each for each in self._rest if each.probability_best >= 1 - _SURE)]
+        others = " or ".join(shortened(self._name(each)) for each in rivals)
+        return f"Close call at stage {self._stage.stage}: the model leans to {shortened(best)} over {others}"
+
+    def paragraphs(self) -> Iterator[str]:
+        best, outcome = plain(self._name(self._best)), self._spec.outcome
+        opening = (
+            f"**Close call.** The model leans to {best}, but is not sure."
+            if self._close
+            else f"**Recommended: {best}.**"
+        )
+        yield f"{opening} It is {_percent(self._best.probability_best)} likely to be best."
+        level = f"{self._spec.bootstrap.confidence * 100:g}%"
+        interval = f" ({level} interval {' to '.join(map(figure, self._limits))})" if self._limits else ""
+        benefit = f"Expected benefit: {plain(outcome.name)} is {self._gap(self._against)}{interval}"
+        yield benefit + ("." if self._against is self._runner_up else f", and {self._gap(self._runner_up)}.")
+        yield self._table()
+        yield from self._remeasuring()
+
+    def _gap(self, other: Option) -> str:
+        gap = figure(self._sign * (self._best.blip - other.blip))
+        return f"{gap} {self._spec.outcome.direction} than with {plain(self._name(other))}"
+
+    def _table(self) -> str:
+        rows = [["Treatment", "Expected outcome", f"Against {plain(self._name(self._reference))}", "Chance it is best"]]
+        rows.append(["---", "--:", "--:", "--:"])
+        for each in self._stage.options:
+            interval = f" ({figure(each.interval.lower)} to {figure(each.interval.upper)})" if each.interval else ""
+            blip = "reference" if each is self._reference else figure(each.blip) + interval
+            rows.append([plain(self._name(each)), figure(each.value), blip, _percent(each.probability_best)])
+        return "\n".join(f"| {' | '.join(row)} |" for row in rows)
+
+    def _remeasuring(self) -> Iterator[str]:
+        remeasure = self._stage.remeasure
+        worth = {name: each for name, each in remeasure.items() if each.probability_of_change >= _WORTH_REMEASURING}
+        for name, each in worth.items():
+            whose = ", by a rater not used below," if self._spec.measurements[name].raters else ""
+            yield (
+                f"**Another reading of {plain(name)}{whose} is worth taking:** the chance that it changes the answer "
+                f"is {_percent(each.probability_of_change)}, for an average gain of {figure(each.expected_gain)}."
+            )
+        if remeasure and not worth:
+            yield f"Another reading is unlikely to change this: the chance is under {_WORTH_REMEASURING:.0%}."
+
+    def _name(self, option: Option) -> str:
+        return treatment_name(self._spec.stages[self._stage.stage - 1].treatment.column, option.treatment)
+
+
+def _percent(probability: float) -> str:
+    """Never certain either way."""
+    return "over 99%" if probability > 0.99 else "under 1%" if probability < 0.01 else f"{probability:.0%}"
