@@ -10,6 +10,8 @@ x-qregime: &qregime
       required: false
   environment:
     QREGIME_DATABASE_URL: postgresql://qregime:${POSTGRES_PASSWORD:-qregime}@db/qregime
+    QREGIME_HOST: 0.0.0.0 # inside the container; PORT sets what is published
+    QREGIME_PORT: 8000
 
 x-after-migration: &after-migration
   restart: unless-stopped

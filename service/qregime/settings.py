@@ -38,7 +38,7 @@ class Settings(BaseSettings, Limits):
     """Times a fit is started before it fails for killing its process."""
 
     worker_concurrency: PositiveInt = 2
-    """Fits that one worker runs at once."""
+    """Fits that each worker runs at once. The value of the last worker to start holds for all."""
     worker_timeout_seconds: float = Field(default=10, ge=2)
     """Silence after which a worker counts as dead, and its jobs go to another."""
 

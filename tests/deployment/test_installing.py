@@ -91,7 +91,7 @@ def test_the_compose_files_commands_and_environment_work_and_its_database_restor
             for name in ("qregime", "restored"):
                 connection.execute(f"CREATE DATABASE {name}")
         url = url.replace("@db/", re.search("@.*/", cluster)[0])
-        with container(image, tmp_path, port, QREGIME_DATABASE_URL=url) as site:
+        with container(image, tmp_path, port, **services["api"]["environment"] | {"QREGIME_DATABASE_URL": url}) as site:
             assert site.run(*services["migrate"]["command"]).returncode == 0
             for name in ("api", "worker", "worker"):
                 site.start(*services[name]["command"])

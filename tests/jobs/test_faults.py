@@ -1,11 +1,15 @@
 """An accepted job is never lost and never gives two models, whatever is killed."""
 
 import gzip
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
 import psutil
+import psycopg
 import pytest
+import sqlalchemy as sa
 
+from qregime.store.database import Database
 from tests.support.data import paper
 from tests.support.jobs import endless, fit_processes, lasting, running, throwaway_postgres
 from tests.support.service import Site, alive, eventually, problem
@@ -80,6 +84,52 @@ def test_a_fit_that_dies_each_time_fails_with_a_reason(site, victim):
     job = eventually(kill_until_it_ends, 120)
     assert (job["status"], job["error"]["code"]) == ("failed", "process_died")
     assert "died 2 times" in job["error"]["detail"]
+
+
+@pytest.mark.parametrize("state", ["status = 'ERROR'", "status = 'PENDING', executor_id = :worker"])
+def test_a_job_whose_workflow_is_lost_is_queued_again(site, state):
+    _, client = site.serve("--no-worker")
+    submitted, database = client.upload("m", *reversed(paper())), Database(site.database_url)
+    table = "workflow_status" if database.is_sqlite else "dbos.workflow_status"
+    with database.transaction() as connection:
+        connection.execute(sa.text(f"UPDATE {table} SET status = 'ERROR'"))
+    site.start("worker")
+    [started] = eventually(lambda: site.events("worker started"))
+    with database.transaction() as connection:
+        connection.execute(sa.text(f"UPDATE {table} SET {state}"), {"worker": started["worker_id"]})
+
+    assert_one_model(client, submitted)
+
+
+def test_a_read_only_database_is_an_outage(tmp_path, postgres_url):
+    def set_read_only(value):
+        with psycopg.connect(
+            postgres_url, autocommit=True, options="-c default_transaction_read_only=off"
+        ) as connection:
+            connection.execute(f"ALTER DATABASE {connection.info.dbname} SET default_transaction_read_only = {value}")
+            others = "datname = current_database() AND pid <> pg_backend_pid()"
+            connection.execute(f"SELECT pg_terminate_backend(pid, 5000) FROM pg_stat_activity WHERE {others}")
+
+    with Site(tmp_path, postgres_url, worker_timeout_seconds=3) as site:
+        _, client = site.serve("--no-worker")
+        submitted = client.upload("m", *lasting(2000))
+        running(client, submitted, site.start("worker"))
+        set_read_only("on")
+        problem(client.upload("refused", *reversed(paper())), 503, "database_unavailable")
+        set_read_only("off")
+
+        assert_one_model(client, submitted)
+
+
+def test_a_caller_still_waiting_when_the_service_stops_gets_503(tmp_path):
+    with Site(tmp_path) as site, ThreadPoolExecutor() as pool:
+        server, client = site.serve("--no-worker")
+        location = client.upload("m", *reversed(paper())).headers["location"]
+        waiting = pool.submit(client.get, location, params={"wait": 30})
+        client.get(location, params={"wait": 1})
+        server.terminate()
+
+        problem(waiting.result(), 503, "unavailable")
 
 
 def test_a_database_outage_gives_503_and_the_fit_runs_once(tmp_path):

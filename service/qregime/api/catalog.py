@@ -3,20 +3,20 @@
 import asyncio
 import math
 import time
-from contextlib import suppress
 from dataclasses import dataclass, field
 
 from qregime.ehr.binding import Binding
-from qregime.regime.errors import QregimeError
+from qregime.logs import log
 from qregime.regime.limits import Limits
 from qregime.regime.recommending.recommender import Recommender
 from qregime.regime.regime import Regime, recommender_of
 from qregime.store import bindings, keys, models
-from qregime.store.database import STALE_SECONDS, Database, revision
+from qregime.store.database import STALE_SECONDS, Database, outage, revision
 from qregime.store.keys import Key
 from qregime.store.models import ModelSummary
 
 _POLL_SECONDS = 0.2
+_PATIENCE_SECONDS = 4
 _MOST_MODELS = 128
 
 
@@ -44,7 +44,6 @@ class Catalog:
         self._snapshot = Snapshot(-1, {}, {})
         self._lock = asyncio.Lock()
         self._attempted = self._confirmed = -math.inf
-        self._outage: QregimeError | None = None
 
     async def snapshot(self) -> Snapshot:
         if time.monotonic() - self._confirmed > STALE_SECONDS:
@@ -53,23 +52,18 @@ class Catalog:
 
     async def refresh(self) -> Snapshot:
         """A snapshot with everything committed before this call. Callers who wait together share one query."""
-        asked = time.monotonic()
-        async with self._lock:
-            if self._attempted <= asked:
-                self._attempted = time.monotonic()
-                try:
-                    self._snapshot = await asyncio.to_thread(self._load, self._snapshot)
-                    self._confirmed, self._outage = self._attempted, None
-                except QregimeError as error:
-                    self._confirmed, self._outage = -math.inf, error
-            if self._outage:
-                raise QregimeError(self._outage.code, self._outage.errors)
-            return self._snapshot
+        try:
+            # Shielded, so that a database that hangs holds up one thread, however many callers give up on it.
+            await asyncio.wait_for(asyncio.shield(self._confirm(time.monotonic())), _PATIENCE_SECONDS)
+        except TimeoutError:
+            raise outage() from None
+        if self._confirmed == -math.inf:
+            raise outage()
+        return self._snapshot
 
     async def watch(self) -> None:
         while True:
-            with suppress(QregimeError):
-                await self.refresh()
+            await self._confirm(time.monotonic())
             await asyncio.sleep(_POLL_SECONDS)
 
     async def served(self, address: str) -> ServedModel:
@@ -81,6 +75,19 @@ class Catalog:
                 del cache[next(iter(cache))]
             cache[address] = model
         return model
+
+    async def _confirm(self, asked: float) -> None:
+        async with self._lock:
+            if self._attempted > asked:
+                return
+            self._attempted = time.monotonic()
+            try:
+                self._snapshot = await asyncio.to_thread(self._load, self._snapshot)
+                self._confirmed = self._attempted
+            except Exception as error:
+                if self._confirmed > -math.inf:
+                    log.warning("the database does not answer", exc_info=error.__cause__ or error)
+                self._confirmed = -math.inf
 
     def _load(self, known: Snapshot) -> Snapshot:
         with self._database.transaction() as connection:

@@ -1,5 +1,6 @@
 """The outermost middleware: gives each request an id, counts it, logs it, and answers for unexpected errors."""
 
+import asyncio
 import logging
 import os
 import re
@@ -12,7 +13,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from qregime.api.context import Call, Service
 from qregime.api.problems import problem_response
 from qregime.logs import fields, log
-from qregime.regime.errors import unexpected
+from qregime.regime.errors import QregimeError, unexpected
 
 _SAFE_ID = re.compile(rb"[A-Za-z0-9._-]{1,64}")
 _METHODS = frozenset(HTTPMethod)
@@ -44,6 +45,10 @@ class Observation:
             await self._app(scope, receive, send_with_id)
         except ClientDisconnect:
             pass
+        except asyncio.CancelledError:  # the server is stopping, and has waited long enough
+            if status is None:
+                stopping = QregimeError.at("unavailable", "service", "Is stopping. Try again shortly.")
+                await problem_response(scope, stopping)(scope, receive, send_with_id)
         except Exception:
             log.exception("a request failed unexpectedly", extra=fields(request_id=call.request_id))
             if status is None:

@@ -1,7 +1,7 @@
 """How a route says what it needs. One declaration is both enforced and published in OpenAPI."""
 
 from collections.abc import Callable, Coroutine, Sequence
-from typing import Annotated, Any, TypeAlias
+from typing import Annotated, Any, Literal, TypeAlias
 
 from fastapi import APIRouter, Query, Request, Response
 from fastapi.routing import APIRoute
@@ -28,7 +28,7 @@ _ERRORS = {
     413: "The body is too large.",
     422: "The request is wrong. `errors` says where and why.",
     429: "The queue is full. See Retry-After.",
-    503: "The database is away. See Retry-After.",
+    503: "The database is away, or the service is stopping. See Retry-After.",
 }
 
 
@@ -43,6 +43,7 @@ def operation(
     *,
     errors: Sequence[int] = (),
     body: type[BaseModel] | None = None,
+    body_limit: Literal["max_body_bytes", "max_upload_bytes"] = "max_body_bytes",
     media_type: str = JSON,
     example: object = None,
     also: Sequence[dict[str, list[str]]] = (),
@@ -55,6 +56,7 @@ def operation(
     statuses = {*errors, *((401, 403, 422, 503) if scope else ()), *((413,) if body else ())}
     if body:
         content = {"schema": reference(body.__name__)} | ({"example": example} if example else {})
+        extra["x-body-limit"] = body_limit
         extra["requestBody"] = {"required": True, "content": {media_type: content}}
     problem = {PROBLEM_JSON: {"schema": reference("Problem")}}
     responses = {status: {"description": _ERRORS[status], "content": problem} for status in sorted(statuses)}
@@ -84,7 +86,7 @@ class _GuardedRoute(APIRoute):
             return handle
         [needed] = security[0]["key"]
         allowed = SCOPES[SCOPES.index(needed) :]
-        limit = "max_upload_bytes" if self.path.startswith("/fit") else "max_body_bytes"
+        limit = (self.openapi_extra or {}).get("x-body-limit", "max_body_bytes")
 
         async def guarded(request: Request) -> Response:
             call = call_of(request)

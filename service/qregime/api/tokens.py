@@ -34,6 +34,9 @@ class TokenChecker:
             return await run_in_threadpool(self._check, token, path)
         except QregimeError:
             raise
+        except jwt.PyJWKClientConnectionError:
+            log.warning("an issuer's JWK Set cannot be fetched")
+            raise QregimeError.at("unavailable", "Authorization", "The issuer's keys cannot be fetched.") from None
         except (jwt.PyJWTError, sa.exc.IntegrityError, LookupError, TypeError, ValueError) as error:
             reason = "Replayed" if isinstance(error, sa.exc.IntegrityError) else type(error).__name__
             log.info("client token refused", extra=fields(reason=reason))

@@ -10,7 +10,7 @@ from qregime.store.migrate import open_database
 
 
 def migrate() -> None:
-    note(f"{_database().engine.url} is up to date.")
+    note(f"{_database().name} is up to date.")
 
 
 def create_key(scope: keys.Scope, name: str) -> None:

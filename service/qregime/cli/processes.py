@@ -43,6 +43,9 @@ def serve(host: str, port: int, processes: int, *, with_worker: bool) -> None:
     # Uvicorn raises the signal again once it has stopped, and the default action would skip the clean-up below.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     with ExitStack() as stack:
+        # The last connection to close folds SQLite's log into the file, which can then be copied by itself.
+        stack.callback(database.close)
+        stack.callback(database.scrub)
         if processes > 1:
             os.environ["PROMETHEUS_MULTIPROC_DIR"] = stack.enter_context(TemporaryDirectory(prefix="qregime-metrics-"))
         if with_worker:
@@ -84,6 +87,7 @@ def work(*, supervised: bool) -> None:
 def _start() -> Settings:
     for name, value in _LIBRARY_SETTINGS.items():
         os.environ.setdefault(name, value)
+    os.environ["PYTHONSAFEPATH"] = "1"  # or child processes would import any Python file in the working folder
     settings = load_settings()
     configure_logs(settings.log_level)
     return settings
@@ -109,7 +113,9 @@ def _supervised_worker() -> Iterator[None]:
     def supervise() -> None:
         while not stopping.is_set():
             with subprocess.Popen(
-                [sys.executable, "-m", "qregime", "worker", "--supervised"], stdin=subprocess.PIPE
+                [sys.executable, "-m", "qregime", "worker", "--supervised"],
+                stdin=subprocess.PIPE,
+                start_new_session=True,
             ) as worker:
                 while worker.poll() is None and not stopping.wait(0.1):
                     pass

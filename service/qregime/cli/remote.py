@@ -3,6 +3,7 @@
 import json
 import os
 import sys
+import time
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Literal
@@ -18,14 +19,22 @@ _PAGE = 500
 
 
 def fit(url: str, data: Path, spec: Path, fields: Mapping[str, object], as_json: bool) -> None:
-    form = {name: str(value) for name, value in fields.items() if value} | {"spec": json.dumps(_read_json(spec))}
+    form = {name: str(value) for name, value in fields.items() if value is not None} | {
+        "spec": json.dumps(_read_json(spec))
+    }
     with _Client(url) as client, data.open("rb") as file, progress_bar() as bar:
         task = bar.add_task("checking", total=1)
         job = client.call("POST", "/fit/upload", data=form, files={"file": ("data", file)}).json()
         try:
             while job["status"] in ("queued", "running"):
                 bar.update(task, description=job["status"], completed=job["progress"])
-                job = client.call("GET", f"/jobs/{job['id']}", params={"wait": 0.25}).json()
+                try:
+                    job = client.call("GET", f"/jobs/{job['id']}", params={"wait": 0.25}).json()
+                except QregimeError as error:
+                    if error.problem.status != 503:
+                        raise
+                    bar.update(task, description="waiting for the service")
+                    time.sleep(2)
         except (KeyboardInterrupt, QregimeError):
             note(f"The job goes on. It is at {url}/jobs/{job['id']}")
             raise
@@ -109,9 +118,10 @@ class _Client(httpx.Client):
         except httpx.TransportError as error:
             message = f"No answer from {self.base_url} ({error}). Start one with `qregime serve`, or give its address."
             raise QregimeError.at("invalid_setting", "--url", message) from None
-        if response.is_success:
+        kind = response.headers.get("content-type", "")
+        if response.is_success and (kind == "application/json" or path.endswith("/report")):
             return response
-        if response.headers.get("content-type") != "application/problem+json":
+        if kind != "application/problem+json":
             raise QregimeError.at(
                 "invalid_setting", "--url", f"{self.base_url} answered {response.status_code}, and not as qregime does."
             )

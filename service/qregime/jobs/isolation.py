@@ -8,13 +8,14 @@ Children are forked from a server that has already imported everything. Only byt
 import multiprocessing
 import os
 import resource
+import shutil
 import signal
 import threading
 import time
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from itertools import chain
-from multiprocessing import forkserver
+from multiprocessing import forkserver, resource_tracker, util
 from multiprocessing.connection import Connection
 from typing import Literal, TypeAlias
 
@@ -34,7 +35,18 @@ _context.set_forkserver_preload([__name__, "qregime.jobs.tasks", "qregime.cli.ma
 
 
 def warm_up() -> None:
-    forkserver.ensure_running()
+    """Start the server now. It inherits a blocked SIGINT, so Ctrl-C is left to this process to handle."""
+    resource_tracker.ensure_running()
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        forkserver.ensure_running()
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+def remove_socket() -> None:
+    """The server's. For a process that will exit without the usual clean-up."""
+    shutil.rmtree(util.get_temp_dir(), ignore_errors=True)
 
 
 def run_isolated(
@@ -44,12 +56,16 @@ def run_isolated(
     settings: Settings,
     on_tick: Callable[[float], None] = lambda progress: None,
 ) -> list[bytes]:
-    """The task's output, in chunks. `on_tick` gets its progress a few times a second, and stops it by raising."""
+    """The parts of the task's output. `on_tick` gets its progress a few times a second, and stops it by raising."""
     ours, theirs = _context.Pipe()
     child = _context.Process(target=_serve, args=(theirs, task, settings.max_memory_bytes), daemon=True)
     with ours:
-        with theirs:
-            child.start()
+        try:
+            with theirs:
+                child.start()
+        except (EOFError, OSError):
+            log.exception("cannot start a child process; if the temporary folder was emptied, restart qregime")
+            raise QregimeError.at("unavailable", "service", "Cannot start a process. Try again shortly.") from None
         try:
             with suppress(ConnectionError):  # it may have said why before it went
                 for frame in chain([arguments.encode()], content, [b""]):
@@ -107,7 +123,6 @@ def _serve(parent: Connection, task: Task, max_memory: int) -> None:
     from qregime.jobs import tasks
 
     exit_with_parent()
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
     os.nice(10)
     os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # a native parser's last words may quote the file
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
@@ -119,8 +134,8 @@ def _serve(parent: Connection, task: Task, max_memory: int) -> None:
         arguments = parent.recv_bytes()
         content = b"".join(iter(parent.recv_bytes, b""))
         output = getattr(tasks, task)(arguments, content, lambda share: parent.send_bytes(_PROGRESS + b"%f" % share))
-        for start in range(0, len(output), CHUNK):
-            parent.send_bytes(_OUTPUT + output[start : start + CHUNK])
+        for part in output:
+            parent.send_bytes(_OUTPUT + part)
         parent.send_bytes(_DONE)
     except MemoryError:
         message = "Needs more memory than there is, or than the limit max_memory_bytes allows."

@@ -1,4 +1,4 @@
-"""Accepting and cancelling jobs: the API's side of the queue."""
+"""Accepting and cancelling jobs: the side of the queue that runs none."""
 
 import hashlib
 from collections.abc import Iterator
@@ -70,11 +70,7 @@ class JobQueue:
                 return repeat
             self._check_room(connection, 1)
 
-        output = run_isolated("prepare", preparation.model_dump_json(), submission.chunks(), self._settings)
-        header = b""
-        while not header.endswith(b"\n"):
-            line, end, rest = output.pop(0).partition(b"\n")
-            header += line + end
+        header, *data = run_isolated("prepare", preparation.model_dump_json(), submission.chunks(), self._settings)
         order = FitOrder.model_validate_json(header)
         new = NewJob(
             name=order.name,
@@ -85,7 +81,7 @@ class JobQueue:
             file_sha256=content_digest if submission.order else None,
         )
         try:
-            return self._enqueue(new, [chunk for chunk in (rest, *output) if chunk])
+            return self._enqueue(new, data)
         except sa.exc.IntegrityError:
             with self._database.transaction() as connection:
                 if repeat := jobs.find_repeat(connection, idempotency_digest, request_digest):
@@ -99,20 +95,23 @@ class JobQueue:
         self._database.scrub()
         return job
 
+    def requeue(self, job_id: str) -> None:
+        """Replace an entry that DBOS will not run again."""
+        self._client.delete_workflow(job_id)
+        self._client.enqueue(_entry(job_id), job_id)
+
     def _enqueue(self, new: NewJob, data: list[bytes]) -> Job:
         with self._database.transaction() as connection:
             job = jobs.add_job(connection, new, data)
             self._check_room(connection, 0)
-            options: EnqueueOptions = {
-                "workflow_name": WORKFLOW,
-                "queue_name": QUEUE,
-                "workflow_id": job.id,
-                "app_version": APPLICATION_VERSION,
-            }
-            self._client.enqueue_in_transaction(connection, options, job.id)
+            self._client.enqueue_in_transaction(connection, _entry(job.id), job.id)
         return job
 
     def _check_room(self, connection: sa.Connection, more: int) -> None:
         if len(jobs.unfinished_ids(connection)) + more > (most := self._settings.max_queued_jobs):
             message = f"{most:,} jobs are waiting or running (the limit max_queued_jobs). Try again later."
             raise QregimeError.at("queue_full", "jobs", message)
+
+
+def _entry(job_id: str) -> EnqueueOptions:
+    return {"workflow_name": WORKFLOW, "queue_name": QUEUE, "workflow_id": job_id, "app_version": APPLICATION_VERSION}

@@ -26,14 +26,17 @@ class Runner:
     def __init__(self, database: Database, settings: Settings) -> None:
         self._database = database
         self._settings = settings
-        self._running: set[str] = set()
+        self.held: set[str] = set()
+        """The jobs that this worker is seeing to."""
+        self._attempting: set[str] = set()
         self._stopping = threading.Event()
 
     def run(self, job_id: str) -> None:
         """The queue delivers at least once, so this may find the job ended, or another worker on it."""
+        self.held.add(job_id)
         try:
             while attempt := self._persist(lambda connection: jobs.start_attempt(connection, job_id)):
-                self._running.add(job_id)
+                self._attempting.add(job_id)
                 self._attempt(job_id, attempt)
         except QregimeError as error:
             self._fail(job_id, error)
@@ -41,13 +44,13 @@ class Runner:
             log.exception("a job failed unexpectedly", extra=fields(job_id=job_id))
             self._fail(job_id, unexpected())
         finally:
-            self._running.discard(job_id)
-            self._database.scrub()
+            self.held.discard(job_id)
+            self._attempting.discard(job_id)
 
     def stop(self, connection: sa.Connection) -> None:
         """Give back the running jobs. The process must then exit, which leaves them to be recovered."""
         self._stopping.set()
-        for job_id in list(self._running):
+        for job_id in list(self._attempting):
             jobs.hand_back(connection, job_id)
 
     def _attempt(self, job_id: str, attempt: jobs.Attempt) -> None:
@@ -65,7 +68,7 @@ class Runner:
                 "fit", fitting.model_dump_json(), data, self._settings, lambda share: self._tick(job_id, share)
             )
         except QregimeError as error:
-            if error.code not in ("process_died", "job_ended"):
+            if error.code not in ("process_died", "unavailable", "job_ended"):
                 raise
             log.warning("fit interrupted", extra=fields(job_id=job_id, code=error.code))
             time.sleep(_RETRY_SECONDS)  # a signal to the whole group reaches the child before this worker stops

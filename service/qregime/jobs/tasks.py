@@ -1,10 +1,11 @@
-"""What child processes do. Each task takes JSON arguments, content and a progress callback, and returns bytes."""
+"""What child processes do. Each task takes JSON arguments, content and a progress callback, and yields bytes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TypeAlias
 
 import scipy.special  # noqa: F401 - the diagnostics import it on first use, which would be in every child
 
+from qregime.jobs.isolation import CHUNK
 from qregime.jobs.messages import FitOrder, FitRequest, Fitting, Preparation
 from qregime.jobs.packing import pack, unpack
 from qregime.regime.errors import validate
@@ -20,24 +21,26 @@ from qregime.tables.reader import read_cohort
 Progress: TypeAlias = Callable[[float], None]
 
 
-def prepare(arguments: bytes, content: bytes, progress: Progress) -> bytes:
-    """Refuse whatever the spec and the table show to be wrong. Returns a line with the order, then the cohort."""
+def prepare(arguments: bytes, content: bytes, progress: Progress) -> Iterator[bytes]:
+    """Refuse whatever the spec and the table show to be wrong. Yields the order, then the cohort in chunks."""
     preparation = Preparation.model_validate_json(arguments)
     order = preparation.order or validate(FitRequest, without_rows(content), "invalid_request")
     plan = Plan.of(order.spec, preparation.limits)
     cohort = read_cohort(content, Order(plan.spec, preparation.options, plan.limits))
     check_estimable(cohort, plan)
-    return FitOrder(name=order.name, spec=plan.spec).model_dump_json().encode() + b"\n" + pack(cohort)
+    yield FitOrder(name=order.name, spec=plan.spec).model_dump_json().encode()
+    packed = pack(cohort)
+    yield from (packed[start : start + CHUNK] for start in range(0, len(packed), CHUNK))
 
 
-def fit(arguments: bytes, content: bytes, progress: Progress) -> bytes:
+def fit(arguments: bytes, content: bytes, progress: Progress) -> Iterator[bytes]:
     fitting = Fitting.model_validate_json(arguments)
     regime = fit_regime(unpack(content), Plan.of(fitting.spec, UNLIMITED), progress)
     provenance = regime.provenance.model_copy(update={"file_sha256": fitting.file_sha256})
-    return regime.model_copy(update={"provenance": provenance}).to_json().encode()
+    yield regime.model_copy(update={"provenance": provenance}).to_json().encode()
 
 
-def report(arguments: bytes, content: bytes, progress: Progress) -> bytes:
+def report(arguments: bytes, content: bytes, progress: Progress) -> Iterator[bytes]:
     from qregime.report.page import render_report
 
-    return render_report(Regime.from_json(content, limits=UNLIMITED), Heading.model_validate_json(arguments)).encode()
+    yield render_report(Regime.from_json(content, limits=UNLIMITED), Heading.model_validate_json(arguments)).encode()

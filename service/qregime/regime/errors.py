@@ -36,6 +36,7 @@ Code: TypeAlias = Literal[
     "timed_out",
     "database_unavailable",
     "database_version",
+    "unavailable",
     "internal_error",
 ]
 _STATUSES: dict[Code, HTTPStatus] = {
@@ -51,6 +52,7 @@ _STATUSES: dict[Code, HTTPStatus] = {
     "queue_full": HTTPStatus.TOO_MANY_REQUESTS,
     "internal_error": HTTPStatus.INTERNAL_SERVER_ERROR,
     "database_unavailable": HTTPStatus.SERVICE_UNAVAILABLE,
+    "unavailable": HTTPStatus.SERVICE_UNAVAILABLE,
 }
 """Every other code is a 422."""
 _M = TypeVar("_M", bound=BaseModel)

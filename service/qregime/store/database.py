@@ -40,13 +40,21 @@ class Database:
             with self.engine.begin() as connection:
                 yield connection
         except (sa.exc.OperationalError, sa.exc.InterfaceError, sa.exc.TimeoutError) as error:
-            raise QregimeError.at("database_unavailable", "database", "Does not answer. Try again shortly.") from error
+            raise outage() from error
+        except sa.exc.InternalError as error:
+            self.engine.dispose()  # read-only, as in a failover: a new connection may find the primary
+            raise outage() from error
+
+    @property
+    def name(self) -> str:
+        """The URL without its password, which may also stand in the query."""
+        return str(self.engine.url.set(query={}))
 
     def scrub(self) -> None:
-        """After deleting patient rows: empty SQLite's log, which still holds them. If it is busy, next time."""
+        """Empty SQLite's log, which still holds deleted patient rows. A reader can put that off until the next time."""
         if self.is_sqlite:
             with suppress(QregimeError), self.transaction() as connection:
-                connection.exec_driver_sql("PRAGMA busy_timeout = 1000")
+                connection.exec_driver_sql("PRAGMA busy_timeout = 50")
                 try:
                     connection.exec_driver_sql("PRAGMA wal_checkpoint(TRUNCATE)")
                 finally:
@@ -54,6 +62,10 @@ class Database:
 
     def close(self) -> None:
         self.engine.dispose()
+
+
+def outage() -> QregimeError:
+    return QregimeError.at("database_unavailable", "database", "Does not answer. Try again shortly.")
 
 
 def revision(connection: sa.Connection) -> int:

@@ -25,7 +25,7 @@ def open_database(url: str) -> Database:
         if isinstance(error, QregimeError) and error.code != "database_unavailable":
             raise
         cause = error.__cause__ if isinstance(error, QregimeError) else error
-        message = f"Cannot use {database.engine.url}: {str(getattr(cause, 'orig', cause)).splitlines()[0]}"
+        message = f"Cannot use {database.name}: {str(getattr(cause, 'orig', cause)).splitlines()[0]}"
         raise QregimeError.at("database_unavailable", "QREGIME_DATABASE_URL", message) from None
     DBOS.migrate(database.url)  # its own tables, under its own lock
     return database

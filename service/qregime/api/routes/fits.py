@@ -58,7 +58,9 @@ class JobPage(Page):
 @routes.post(
     "/fit",
     status_code=202,
-    **operation("fit", "fit", errors=(429,), body=FitRequest, example=example("minimal/fit.json")),
+    **operation(
+        "fit", "fit", errors=(429,), body=FitRequest, body_limit="max_upload_bytes", example=example("minimal/fit.json")
+    ),
 )
 async def fit(request: Request, response: Response, idempotency_key: IdempotencyKey = None) -> Job:
     """Start a fit on JSON rows. Whatever the spec and the table show to be wrong is refused at once.
@@ -75,7 +77,14 @@ async def fit(request: Request, response: Response, idempotency_key: Idempotency
 @routes.post(
     "/fit/upload",
     status_code=202,
-    **operation("fitUpload", "fit", errors=(429,), body=FitUpload, media_type="multipart/form-data"),
+    **operation(
+        "fitUpload",
+        "fit",
+        errors=(429,),
+        body=FitUpload,
+        body_limit="max_upload_bytes",
+        media_type="multipart/form-data",
+    ),
 )
 async def fit_upload(request: Request, response: Response, idempotency_key: IdempotencyKey = None) -> Job:
     """Start a fit on a file. Whatever the spec and the table show to be wrong is refused at once.
