@@ -39,6 +39,7 @@ class _Layout:
 
 
 def read_delimited(content: bytes, encoding: str, order: Order) -> Table:
+    order.check_size(rows=content.count(b"\n") - HEAD_ROWS)  # at once, rather than after reading that many
     lines = _lines(content, encoding, order)
     top = list(islice(lines, HEAD_ROWS))
     declared = re.fullmatch(r'"?sep=([^"\r\n ])"?[\s,;]*', top[0], re.IGNORECASE) if top else None
