@@ -11,7 +11,7 @@ from qregime.regime.limits import Limits
 from qregime.regime.plan import Plan
 from qregime.regime.regime import Regime
 from qregime.regime.spec import Spec
-from qregime.tables.options import Order, ReadOptions
+from qregime.tables.options import ReadOptions, ReadRequest
 from qregime.tables.reader import read_cohort
 
 
@@ -30,5 +30,5 @@ def fit(
     if not isinstance(frame, pd.DataFrame):
         raise QregimeError.at("invalid_data", "data", "Must be a pandas DataFrame.")
     plan = Plan.of(validate(Spec, spec, "invalid_request", "spec"), limits or Limits())
-    cohort = read_cohort(frame, Order(plan.spec, ReadOptions(), plan.limits))
+    cohort = read_cohort(frame, ReadRequest(plan.spec, ReadOptions(), plan.limits))
     return fit_regime(cohort, plan, progress or (lambda share: None))

@@ -96,6 +96,14 @@ def test_what_json_parsers_let_through_is_a_422(client, reading):
     problem(client.post("/recommend", content=body), 422, "invalid_request")
 
 
+def test_a_patients_readings_are_limited(client):
+    patient = PATIENT | {"measurements": {"severity1": [1] * 101}}
+    faults = problem(
+        client.post("/recommend", json={"model": "depression", "patient": patient}), 422, "invalid_patient"
+    )
+    assert "max_readings" in faults["patient.measurements.severity1"]
+
+
 def test_an_offer_of_http2_as_java_makes_it_loses_no_body(client):
     offer = {"Connection": "Upgrade, HTTP2-Settings", "Upgrade": "h2c", "HTTP2-Settings": "AAEAAEAA"}
     for _ in range(2):

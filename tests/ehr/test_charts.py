@@ -131,6 +131,18 @@ def test_duplicates_count_once_but_equal_readings_on_one_day_twice(clinic):
     assert numbers(clinic.card([*same_day, FIRST[1]])) == expected(clinic, sbp=[170, 170], dbp=[100, 100])
 
 
+def test_a_period_and_a_date_that_start_together_are_two_readings(clinic):
+    period = observation(SBP, None, effectivePeriod={"start": "2030-06-01", "end": "2030-06-03"}, **mmhg(150))
+    chart = [*FIRST, observation(SBP, "2030-06-01", **mmhg(160)), period]
+    assert numbers(clinic.card(chart)) == expected(clinic, sbp=[170, 160, 150])
+
+
+def test_no_one_is_asked_to_measure_for_a_stage_that_cannot_be_answered():
+    frame, spec = trial()
+    clinic = Clinic.fitted(frame.assign(a2=frame["a2"].where(frame["a1"] == "B")), spec)
+    assert "No patient with this 'a1' entered stage 2" in clinic.card(SECOND[:-1])["detail"]
+
+
 def test_a_factor_takes_the_latest_observation_and_never_falls_back(clinic):
     assert numbers(clinic.card([smoking(ago(3), DAILY), *FIRST])) == expected(clinic, covariates={"smoker": "yes"})
     for unreadable in ([smoking(ago(3), f"{LOCAL}|former")], [smoking(ago(3), DAILY), smoking(ago(3))]):

@@ -14,7 +14,7 @@ from qregime.regime.estimation.pooling import Pool
 from qregime.regime.estimation.q_learning import Estimator
 from qregime.regime.limits import Limits
 from qregime.regime.plan import Plan
-from qregime.tables.options import Order, ReadOptions
+from qregime.tables.options import ReadOptions, ReadRequest
 from qregime.tables.reader import read_cohort
 from tests.support import literal
 from tests.support.data import codes, estimates, one_stage, paper, three_stages
@@ -22,7 +22,7 @@ from tests.support.data import codes, estimates, one_stage, paper, three_stages
 
 def estimator_of(frame, spec):
     plan = Plan.of(qregime.Spec(**spec), Limits())
-    return Estimator(read_cohort(frame, Order(plan.spec, ReadOptions(), plan.limits)), plan)
+    return Estimator(read_cohort(frame, ReadRequest(plan.spec, ReadOptions(), plan.limits)), plan)
 
 
 def resampled_frames(frame, spec, size=None):

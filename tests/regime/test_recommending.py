@@ -227,7 +227,6 @@ def test_a_naive_model_says_that_it_ignores_reading_error():
         ({"measurements": {"x1": [True]}}, "invalid_request", "measurements.x1[0]", "number"),
         ({"measurements": {"x1": []}}, "invalid_patient", "measurements.x1", "no readings"),
         ({"measurements": {"x2": [None]}}, "invalid_patient", "measurements.x2", "no readings"),
-        ({"measurements": {"x1": [0.0] * 101}}, "invalid_patient", "measurements.x1", "max_readings"),
         ({"measurements": {"v": [1, 987]}}, "invalid_patient", "measurements.v", "Reading 2 is outside -20 to 20"),
         ({"measurements": {"x1": [-99]}}, "invalid_patient", "measurements.x1", "missing_values"),
         ({"measurements": {"x1": [1e308, 1e308]}}, "invalid_patient", "measurements.x1", "overflows"),

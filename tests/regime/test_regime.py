@@ -1,6 +1,8 @@
 import json
+import multiprocessing
 import subprocess
 import sys
+from concurrent.futures import ProcessPoolExecutor
 
 import pydantic
 import pytest
@@ -29,6 +31,12 @@ def test_json_round_trip_changes_no_answer(regime):
     reopened = Regime.from_json(regime.to_json())
     assert reopened.to_json() == regime.to_json()
     assert reopened.recommend(PATIENT) == regime.recommend(PATIENT)
+
+
+def test_it_can_be_copied_to_another_process_after_use(regime):
+    answer = regime.recommend(PATIENT)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        assert pool.submit(regime.recommend, PATIENT).result() == answer
 
 
 def test_it_is_read_only(regime):

@@ -27,8 +27,16 @@ def test_when_one_arm_alone_goes_on_the_later_stage_is_that_arms_and_answers_no_
 
     assert [each.term for each in regime.stages[1].treatment_free] == ["Intercept", "x1", "z1", "x2", "z2"]
     assert len(regime.recommend(PATIENT | {"treatments": {"a1": 1}}).stages) == 2
-    other = regime.recommend(PATIENT | {"treatments": {"a1": 0}})
+    assert [each.treatments for each in regime.comparisons[1:]] == [("0",), ("1", "0"), ("1", "1")]
+    other = regime.recommend({"measurements": {"x1": [1]}, "covariates": {"z1": 0}, "treatments": {"a1": 0}})
     assert (len(other.stages), other.pending[0].needs, codes(other)) == (1, [], ["unseen_history"])
+
+
+def test_a_written_term_does_not_vanish_with_the_reference_arm():
+    frame, spec = with_defaults()
+    spec["stages"][1]["blip"] = "x2 + a1:x1"
+    blip = qregime.fit(frame.assign(a2=frame["a2"].where(frame["a1"] == 1)), spec).stages[1].blip
+    assert [each.term for each in blip] == ["Intercept", "x2", "a1[1]:x1"]
 
 
 def test_a_level_that_no_one_carries_into_a_stage_has_no_column_there():

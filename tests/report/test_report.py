@@ -81,8 +81,12 @@ def test_rules_on_skewed_and_whole_numbered_variables():
         "Give A when z is below 0.350; B when z is above 0.350."
     ]
     assert exact("I(k >= 5)", lambda f: (f["k"] >= 5) - 0.5, k=k).lines == [
-        "Give A when k is below 5.00; B when k is at least 5."
+        "Give A when k is below 5; B when k is at least 5."
     ]
+    assert exact("I(k > 0)", lambda f: (f["k"] > 0) - 0.5, k=k).lines == [
+        "Give A when k is at most 0; B when k is above 0."
+    ]
+    assert "B when z is above 5.00" in exact("z", lambda f: f["z"] - 5, z=[*np.linspace(0, 10, 99), 300]).lines[0]
     assert "B when k is 3;" in exact("I(k == 3)", lambda f: (f["k"] == 3) - 0.5, k=k).lines[0]
 
 

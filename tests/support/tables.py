@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from qregime import Limits, Spec
-from qregime.tables.options import Order, ReadOptions
+from qregime.tables.options import ReadOptions, ReadRequest
 from qregime.tables.reader import read_cohort
 
 FRAME = pd.DataFrame(
@@ -48,4 +48,4 @@ def edited(**cells):
 
 
 def read(source, spec=None, limits=None, **options):
-    return read_cohort(source, Order(Spec(**SPEC | (spec or {})), ReadOptions(**options), Limits(**limits or {})))
+    return read_cohort(source, ReadRequest(Spec(**SPEC | (spec or {})), ReadOptions(**options), Limits(**limits or {})))

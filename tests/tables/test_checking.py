@@ -83,6 +83,7 @@ def test_obvious_references(labels, levels):
 
 def test_labels_that_are_numbers():
     assert read(csv(FRAME.assign(site=[0.5, 1, 2, 1] * 2), sep=";", decimal=",")).levels["site"] == ("0.5", "1", "2")
+    assert len(read(FRAME.assign(site=["1,2", "1,20"] * 4)).levels["site"]) == 2
     with refused("invalid_data", "data.site", "more digits"):
         read(FRAME.assign(site=[10**17, 10**17 + 1] * 4))
 

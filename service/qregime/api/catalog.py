@@ -44,6 +44,7 @@ class Catalog:
         self._snapshot = Snapshot(-1, {}, {})
         self._lock = asyncio.Lock()
         self._attempted = self._confirmed = -math.inf
+        self._failing = False
 
     async def snapshot(self) -> Snapshot:
         if time.monotonic() - self._confirmed > STALE_SECONDS:
@@ -57,7 +58,7 @@ class Catalog:
             await asyncio.wait_for(asyncio.shield(self._confirm(time.monotonic())), _PATIENCE_SECONDS)
         except TimeoutError:
             raise outage() from None
-        if self._confirmed == -math.inf:
+        if self._failing:
             raise outage()
         return self._snapshot
 
@@ -85,9 +86,11 @@ class Catalog:
                 self._snapshot = await asyncio.to_thread(self._load, self._snapshot)
                 self._confirmed = self._attempted
             except Exception as error:
-                if self._confirmed > -math.inf:
-                    log.warning("the database does not answer", exc_info=error.__cause__ or error)
+                # Whatever went wrong, a copy that cannot be confirmed must not be used.
                 self._confirmed = -math.inf
+                if not self._failing:
+                    log.warning("cannot read the catalog from the database", exc_info=error.__cause__ or error)
+            self._failing = self._confirmed == -math.inf
 
     def _load(self, known: Snapshot) -> Snapshot:
         with self._database.transaction() as connection:

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Concatenate, ParamSpec, TypeVar
 
@@ -12,6 +13,7 @@ from starlette.requests import Request
 from qregime.api.catalog import Catalog
 from qregime.api.metrics import Metrics
 from qregime.jobs.queue import JobQueue
+from qregime.regime.errors import QregimeError
 from qregime.settings import Settings
 from qregime.store.database import Database
 from qregime.store.keys import Scope
@@ -46,7 +48,8 @@ class Service:
     ) -> _T:
         """A `query` that changes the catalog. This process's next call sees the change."""
         result = await self.query(work, *arguments, **options)
-        await self.catalog.refresh()
+        with suppress(QregimeError):  # the change is made, and a stale copy is never used for long
+            await self.catalog.refresh()
         return result
 
 

@@ -64,7 +64,9 @@ def show_recommendation(answer: Recommendation) -> None:
             lines.append(line + ".")
         lines += [f"  This assumes that {column} was {label}." for column, label in stage.assumed_treatments.items()]
         parts.append("\n".join(lines))
-    parts += [f"Stage {each.stage} is pending: it needs {', '.join(each.needs)}." for each in answer.pending]
+    parts += [
+        f"Stage {each.stage} is pending: it needs {', '.join(each.needs)}." for each in answer.pending if each.needs
+    ]
     show("\n\n".join(parts))
 
 

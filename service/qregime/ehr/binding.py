@@ -7,6 +7,7 @@ from typing import Annotated, Literal, Self, TypeAlias
 
 from pydantic import Field, model_validator
 
+from qregime.regime.consistency import levels_of
 from qregime.regime.document import Document, absent
 from qregime.regime.errors import Fault, fault, listed, suggestion
 from qregime.regime.labels import NUMBER, fold, label
@@ -78,7 +79,7 @@ def binding_faults(binding: Binding, regime: Regime) -> list[Fault]:
     spec = regime.spec
     names = [name for stage in spec.stages for name in stage.variables]
     columns = [stage.treatment.column for stage in spec.stages]
-    levels = {factor.name: factor.levels for stage in regime.stages for factor in stage.factors}
+    levels = levels_of(regime.spec, regime.stages)
     faults = [
         fault(f"{part}.{name}", f"The model has nothing of this name.{suggestion(name, known)}")
         for part, known in (("inputs", names), ("treatments", columns))
@@ -106,7 +107,7 @@ def _input_problems(source: Input, measurement: Measurement | None, levels: Sequ
         if len(set(codes)) != len(codes) or len(codes) != len(measurement.columns):
             yield f"With `raters`, give a different code for each of {listed(measurement.columns)}, in that order."
     if levels is None and source.levels and not measurement:
-        levels = [label(each) for each in source.levels if re.fullmatch(NUMBER, each)]
+        levels = [label(each) for each in source.levels if re.fullmatch(NUMBER, each)] or None
     if levels is None:
         if source.levels is not None or source.patient == "gender":
             yield "This input is a number. Only a covariate can take gender or codes, by `levels` that are numbers."

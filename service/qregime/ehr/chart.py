@@ -10,6 +10,7 @@ from qregime.ehr.fhir import Resource, When, text
 from qregime.ehr.observations import NO_VALUE, Finding, Unusable, Value, Window, find, read_number, said
 from qregime.ehr.orders import Course
 from qregime.ehr.prefetch import Prefetch
+from qregime.regime.consistency import levels_of
 from qregime.regime.labels import fold, label
 from qregime.regime.recommending.patient import Patient
 from qregime.regime.regime import Regime
@@ -46,7 +47,10 @@ class Chart:
         return [each for each in self.evidence if not each.used]
 
     def patient(self) -> Patient:
-        return Patient.model_validate({part: getattr(self, part) for part in Patient.model_fields})
+        measurements = {name: each for name, each in self.measurements.items() if each.count(None) < len(each)}
+        return Patient.model_validate(
+            {"measurements": measurements, "covariates": self.covariates, "treatments": self.treatments}
+        )
 
 
 def read_chart(prefetch: Prefetch, binding: Binding, regime: Regime, course: Course, now: When) -> Chart:
@@ -75,11 +79,12 @@ class _InputReader:
         self._prefetch = prefetch
         self._inputs = binding.inputs
         self._spec = regime.spec
-        self._levels = {factor.name: factor.levels for stage in regime.stages for factor in stage.factors}
+        self._levels = levels_of(regime.spec, regime.stages)
 
     def findings(self, name: str, window: Window) -> list[Finding]:
         if source := self._inputs[name].observation:
-            return find(self._prefetch, source, window, partial(self._value, name, source.unit))
+            raters = name in self._spec.measurements and self._spec.measurements[name].raters
+            return find(self._prefetch, source, window, partial(self._value, name, source.unit), raters=raters)
         patient = self._prefetch.patient()
         try:
             if self._inputs[name].patient == "age":

@@ -68,7 +68,7 @@ class When:
         return when if 1800 < when.first.year < 3000 else None
 
     @property
-    def order(self) -> datetime:
+    def sort_key(self) -> datetime:
         """For sorting only."""
         return self.instant or datetime.combine(self.first, time(), UTC)
 
@@ -99,7 +99,9 @@ def latest_versions(resources: list[Resource]) -> tuple[list[Resource], list[Res
 
     def updated(resource: Resource) -> tuple[datetime, bool]:
         when = When.parse(text(child(resource, "meta"), "lastUpdated"))
-        return when.order if when else datetime.min.replace(tzinfo=UTC), text(resource, "status") == "entered-in-error"
+        return when.sort_key if when else datetime.min.replace(tzinfo=UTC), text(
+            resource, "status"
+        ) == "entered-in-error"
 
     kept: dict[object, Resource] = {}
     for resource in resources:

@@ -23,7 +23,7 @@ class CdsService(_Message):
     """Its name for people."""
     description: str
     """What it does."""
-    prefetch: dict[str, str] | None = Field(default=None, exclude_if=absent)
+    prefetch: dict[str, str]
     """The FHIR queries whose results it needs with each call."""
     usage_requirements: str
     """What it expects of the EHR."""

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from datetime import datetime
 from typing import TypeAlias
 
 from qregime.ehr.binding import ObservationSource
@@ -64,21 +65,21 @@ class Finding:
 
     @property
     def occasion(self) -> tuple[float, int]:
-        return self.when.order.timestamp() if self.when else 0.0, self.turn
+        return self.when.sort_key.timestamp() if self.when else 0.0, self.turn
 
     def left_out(self, reason: str) -> "Finding":
         return replace(self, reason=reason)
 
 
 def find(
-    prefetch: Prefetch, source: ObservationSource, window: Window, read: Callable[[Resource], Value]
+    prefetch: Prefetch, source: ObservationSource, window: Window, read: Callable[[Resource], Value], *, raters: bool
 ) -> list[Finding]:
     """Oldest first. `read` takes the value from an Observation or a component, or raises `Unusable`."""
     results = prefetch.observations(source)
     _check_enough(results, window.end.days_earlier(source.within_days))
     observations, copies = latest_versions(results.of_type("Observation"))
     findings = [Finding(_when(each), code, reason="a duplicate") for each in copies for code, _ in _parts(each, source)]
-    turns: Counter[When | None] = Counter()
+    turns: Counter[datetime] = Counter()
     seen: dict[object, list[str]] = {}
     matches = [(code, each, part) for each in observations for code, part in _parts(each, source)]
     for code, observation, part in sorted(matches, key=lambda match: match[0]):
@@ -88,13 +89,13 @@ def find(
             if when is None:
                 raise Unusable("it has no date")
             window.check(when, source.within_days)
-            _check_new(observation, part, (code, when), seen)
+            _check_new(observation, part, (code if raters else None, when), seen)
         except Unusable as reason:
             foreign = whose(observation, prefetch.patient_id) != "this patient"
             findings.append(Finding(None if foreign else when, code, reason=str(reason)))
             continue
-        turns[when] += 1
-        finding = Finding(when, code, turns[when])
+        turns[when.sort_key] += 1
+        finding = Finding(when, code, turns[when.sort_key])
         try:
             if "dataAbsentReason" in part or not any(key.startswith("value") for key in part):
                 raise Unusable(NO_VALUE)
@@ -138,13 +139,12 @@ def _same_unit(first: str, second: str) -> bool:
 
 
 def _check_new(
-    observation: Resource, part: Resource, occasion: tuple[int, When], seen: dict[object, list[str]]
+    observation: Resource, part: Resource, occasion: tuple[int | None, When], seen: dict[object, list[str]]
 ) -> None:
     """One value at one instant, or under one identifier, is one reading, unless its panels differ in something else."""
-    identifiers = (
-        "" if occasion[1].instant else repr([each.get("value") for each in children(observation, "identifier")])
-    )
-    if identifiers == "[]" or _raw_number(part) is None:
+    timed = occasion[1].instant is not None
+    identifiers = () if timed else tuple(text(each, "value") for each in children(observation, "identifier"))
+    if not (timed or identifiers) or _raw_number(part) is None:
         return
     panel = " ".join(sorted(label(_raw_number(each)) for each in children(observation, "component")))
     others = seen.setdefault((occasion, identifiers, label(_raw_number(part)), _unit_code(part)), [])
@@ -193,7 +193,7 @@ def _check_enough(results: Results, start: When) -> None:
     if results.complete:
         return
     dates = [_when(each) for each in results.of_type("Observation")]
-    times = [when.order for when in dates if when]
+    times = [when.sort_key for when in dates if when]
     newest_first = len(dates) == len(times) >= _SORTED_PAGE and times == sorted(times, reverse=True)
     if not (newest_first and dates[-1] and start.after(dates[-1])):
         raise results.incomplete()

@@ -18,7 +18,7 @@ class Decision:
     when: When
 
 
-@dataclass(frozen=True)
+@dataclass
 class Course:
     decisions: list[Decision] = field(default_factory=list)
     """One for each stage that is behind the patient."""
@@ -73,7 +73,7 @@ def read_course(prefetch: Prefetch, binding: Binding, regime: Regime, now: When)
         if subject == "unknown" or not certain:
             return replace(course, conflict=f"It is unclear whether the order of {when} was given to this patient.")
         orders.append(_Order(bound, when))
-    return _follow(sorted(orders, key=lambda order: order.when.order), treatments, course)
+    return _follow(sorted(orders, key=lambda order: order.when.sort_key), treatments, course)
 
 
 def _follow(orders: list[_Order], treatments: list[dict[str, str]], course: Course) -> Course:
@@ -85,11 +85,8 @@ def _follow(orders: list[_Order], treatments: list[dict[str, str]], course: Cour
         stage, following = len(decisions) + 1, _labels(order, treatments[len(decisions)])
         if any(_labels(order, bound) == {each.treatment} for bound, each in zip(treatments, decisions, strict=False)):
             course.notes.append(f"The order of {order.when} was taken as a renewal.")
-            if (
-                following
-                and (caution := f"A renewal could also be stage {stage}'s decision, if that is made.")
-                not in course.cautions
-            ):
+            caution = f"A renewal could also be stage {stage}'s decision, if that has been made."
+            if following and caution not in course.cautions:
                 course.cautions.append(caution)
         elif decisions and order.when.first <= decisions[-1].when.last:
             return replace(course, conflict=f"Different treatments were ordered on {order.when.first}.")

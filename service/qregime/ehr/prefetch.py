@@ -14,9 +14,7 @@ _PAGE = 200
 
 
 def templates(binding: Binding) -> dict[str, str]:
-    queries = {}
-    if any(source.patient for source in binding.inputs.values()):
-        queries[PATIENT] = "Patient/{{context.patientId}}"
+    queries = {PATIENT: "Patient/{{context.patientId}}"}  # even if no input needs it, to see whether they have died
     if binding.treatments:
         # No filter on status: an earlier stage's order is usually completed or stopped.
         include = "&_include=MedicationRequest:medication" if binding.include_medications else ""

@@ -23,7 +23,7 @@ def describe_service(binding_id: str, binding: Binding) -> CdsService:
         id=binding_id,
         title=binding.title,
         description="Recommends the next treatment in a learned regime, allowing for error in the patient's readings.",
-        prefetch=templates(binding) or None,
+        prefetch=templates(binding),
         usage_requirements="FHIR R4. Send each prefetch query's whole result: the FHIR server is never called.",
     )
 
@@ -43,12 +43,14 @@ def answer(
     if len(course.decisions) == len(regime.stages):
         return CdsResponse(cards=[])
     chart = read_chart(prefetch, binding, regime, course, present)
-    if chart.lacking:
+    if any(each.stage == 1 for each in chart.lacking):
         return CdsResponse(cards=[writer.lacking(chart)])
     try:
         recommendation = recommender.recommend(chart.patient())
     except QregimeError as error:
         return CdsResponse(cards=[writer.refusal(str(error))])
-    if len(recommendation.stages) <= len(course.decisions):
-        return CdsResponse(cards=[writer.refusal(recommendation.warnings[-1].message)])
-    return CdsResponse(cards=[writer.recommendation(recommendation, chart)])
+    if len(recommendation.stages) > len(course.decisions):
+        return CdsResponse(cards=[writer.recommendation(recommendation, chart)])
+    if recommendation.pending[0].needs:
+        return CdsResponse(cards=[writer.lacking(chart)])
+    return CdsResponse(cards=[writer.refusal(recommendation.warnings[-1].message)])

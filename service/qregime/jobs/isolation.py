@@ -112,7 +112,7 @@ def _collect(child: Connection, settings: Settings, on_tick: Callable[[float], N
             else:
                 progress = float(body)
         if (now := time.monotonic()) - started > settings.max_job_seconds:
-            message = f"Stopped after {settings.max_job_seconds:g} s (the limit max_job_seconds). Use fewer resamples."
+            message = f"Stopped after {settings.max_job_seconds:g} s (the limit max_job_seconds)."
             raise QregimeError.at("timed_out", "spec", message)
         if now - ticked >= _TICK:
             ticked = now

@@ -1,5 +1,7 @@
 """Takes one job to its end, whatever happens to the fit's process or the database."""
 
+import os
+import signal
 import threading
 import time
 from collections.abc import Callable
@@ -68,7 +70,10 @@ class Runner:
                 "fit", fitting.model_dump_json(), data, self._settings, lambda share: self._tick(job_id, share)
             )
         except QregimeError as error:
-            if error.code not in ("process_died", "unavailable", "job_ended"):
+            if error.code == "unavailable":  # no fault of the job's: stop, which hands it back to a fresh worker
+                os.kill(os.getpid(), signal.SIGTERM)
+                self._stopping.wait()
+            elif error.code not in ("process_died", "job_ended"):
                 raise
             log.warning("fit interrupted", extra=fields(job_id=job_id, code=error.code))
             time.sleep(_RETRY_SECONDS)  # a signal to the whole group reaches the child before this worker stops

@@ -15,7 +15,7 @@ from qregime.regime.plan import Plan
 from qregime.regime.regime import Regime
 from qregime.report.heading import Heading
 from qregime.tables.formats.records import without_rows
-from qregime.tables.options import Order
+from qregime.tables.options import ReadRequest
 from qregime.tables.reader import read_cohort
 
 Progress: TypeAlias = Callable[[float], None]
@@ -26,7 +26,7 @@ def prepare(arguments: bytes, content: bytes, progress: Progress) -> Iterator[by
     preparation = Preparation.model_validate_json(arguments)
     order = preparation.order or validate(FitRequest, without_rows(content), "invalid_request")
     plan = Plan.of(order.spec, preparation.limits)
-    cohort = read_cohort(content, Order(plan.spec, preparation.options, plan.limits))
+    cohort = read_cohort(content, ReadRequest(plan.spec, preparation.options, plan.limits))
     check_estimable(cohort, plan)
     yield FitOrder(name=order.name, spec=plan.spec).model_dump_json().encode()
     packed = pack(cohort)

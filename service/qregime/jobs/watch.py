@@ -1,4 +1,7 @@
-"""Finds jobs that nothing is going to run. DBOS notices neither a dead worker nor a workflow that it has lost."""
+"""A worker's rounds: it shows that it is alive, and clears up after jobs that others have ended or abandoned.
+
+DBOS notices neither a dead worker nor a workflow that it has lost.
+"""
 
 import threading
 import time
@@ -39,14 +42,14 @@ class Watch:
 
     def patrol_until(self, stop: threading.Event) -> None:
         while not stop.wait(2 * BEAT_SECONDS):
-            self._database.scrub()
-            # After an outage everyone looks dead, so give the others a whole timeout to be heard again.
-            now = time.monotonic()
-            if now - self._steady_since > self._timeout and now - self._last_beat < self._timeout / 2:
-                try:
+            try:
+                self._database.scrub()
+                # After an outage everyone looks dead, so give the others a whole timeout to be heard again.
+                now = time.monotonic()
+                if now - self._steady_since > self._timeout and now - self._last_beat < self._timeout / 2:
                     self._patrol(now)
-                except Exception:
-                    log.warning("could not look for abandoned jobs", exc_info=True)
+            except Exception:
+                log.warning("could not look for abandoned jobs", exc_info=True)
 
     def _patrol(self, now: float) -> None:
         with self._database.transaction() as connection:
@@ -74,3 +77,4 @@ class Watch:
             if now - since > self._timeout:
                 log.warning("queueing a stranded job again", extra=fields(job_id=job_id))
                 self._queue.requeue(job_id)
+                self._stranded_since[job_id] = now

@@ -33,15 +33,17 @@ class Cohort:
     def __len__(self) -> int:
         return len(self.outcome)
 
-    def absent_levels(self, treatment: str) -> dict[str, tuple[str, ...]]:
+    def unseen_levels(self, treatment: str) -> dict[str, tuple[str, ...]]:
         """The levels that no one has among the patients of this treatment's stage, for all that is known of them."""
         entered = self.codes[treatment] >= 0
-        absent = {}
-        for name, labels in self.levels.items() if not entered.all() else ():
+        if entered.all():
+            return {}
+        unseen = {}
+        for name, labels in self.levels.items():
             unknown, *counts = np.bincount(self.codes[name][entered] + 1, minlength=len(labels) + 1).tolist()
             if not unknown and 0 in counts:
-                absent[name] = tuple(label for label, count in zip(labels, counts, strict=True) if not count)
-        return absent
+                unseen[name] = tuple(label for label, count in zip(labels, counts, strict=True) if not count)
+        return unseen
 
     def sha256(self) -> str:
         """A digest of the values alone, so the same data has the same one in any file format."""

@@ -9,11 +9,12 @@ from qregime.regime.calibration.predictor import Parameters
 from qregime.regime.calibration.signals import occasion_groups, signals_of
 from qregime.regime.design import StageDesign, stage_designs
 from qregime.regime.errors import Fault, QregimeError, fault, refuse_any
+from qregime.regime.formulas.columns import Levels
 from qregime.regime.labels import fold, label
 from qregime.regime.limits import Limits
 from qregime.regime.linalg import correlation, pivots
 from qregime.regime.plan import Plan
-from qregime.regime.results import Calibration, FittedStage, Matrix
+from qregime.regime.results import FittedStage, Matrix
 from qregime.regime.spec import Spec, Stage
 
 _LARGEST = 1e120
@@ -26,15 +27,14 @@ def checked_designs(spec: Spec, stages: Sequence[FittedStage], limits: Limits) -
         raise QregimeError.at("invalid_model", "stages", "Must be the spec's stages, in order.")
     pairs = list(zip(spec.stages, stages, strict=True))
     refuse_any("invalid_model", [each for pair in pairs for each in _label_faults(*pair, limits)])
-    levels = {declared.treatment.column: stage.treatments for declared, stage in pairs}
-    levels |= {factor.name: factor.levels for stage in stages for factor in stage.factors}
+    levels = levels_of(spec, stages)
     for stage, before in zip(stages, [(), *(each.treatments for each in stages)], strict=False):
         location = f"stages[{stage.stage - 1}]"
-        if not all(set(labels) < set(levels.get(name, ())) for name, labels in stage.absent_levels.items()):
-            raise QregimeError.at("invalid_model", f"{location}.absent_levels", "Must be some of the model's levels.")
-        if any(len(arm.after) != len(before) for arm in stage.arms):
+        if not all(set(labels) < set(levels.get(name, ())) for name, labels in stage.unseen_levels.items()):
+            raise QregimeError.at("invalid_model", f"{location}.unseen_levels", "Must be some of the model's levels.")
+        if any(set(arm.after) != set(before) for arm in stage.arms):
             raise QregimeError.at("invalid_model", f"{location}.arms", "`after` must match the stage before.")
-    designs = stage_designs(plan, levels, [stage.absent_levels for stage in stages])
+    designs = stage_designs(plan, levels, [stage.unseen_levels for stage in stages])
     refuse_any(
         "invalid_model",
         [
@@ -46,18 +46,11 @@ def checked_designs(spec: Spec, stages: Sequence[FittedStage], limits: Limits) -
     return designs
 
 
-def parameters_of(calibration: Calibration) -> Parameters:
-    """A stored calibration, as a block of one."""
-    x, z = len(calibration.measurements), len(calibration.covariates)
-    return Parameters(
-        mu_x=np.array([calibration.mu_x]),
-        mu_z=np.array([calibration.mu_z]),
-        sigma_xx=np.array([calibration.sigma_xx]),
-        sigma_xz=np.array(calibration.sigma_xz).reshape(1, x, z),
-        sigma_zz=np.array(calibration.sigma_zz).reshape(1, z, z),
-        sigma_ee=np.array([calibration.sigma_ee]),
-        offsets=np.array([calibration.offsets]),
-    )
+def levels_of(spec: Spec, stages: Sequence[FittedStage]) -> Levels:
+    treatments = {
+        declared.treatment.column: stage.treatments for declared, stage in zip(spec.stages, stages, strict=True)
+    }
+    return treatments | {factor.name: factor.levels for stage in stages for factor in stage.factors}
 
 
 def _label_faults(declared: Stage, stage: FittedStage, limits: Limits) -> Iterator[Fault]:
@@ -120,7 +113,7 @@ def _calibration_problems(design: StageDesign, stage: FittedStage) -> Iterator[t
         yield from ((f"calibration.{field}", "Has the wrong size, or overflows.") for field in misshapen or ["signals"])
         return
 
-    moments = parameters_of(stored)
+    moments = Parameters.of(stored)
     joint = np.block([[moments.sigma_zz[0], moments.sigma_xz[0].T], [moments.sigma_xz[0], moments.sigma_xx[0]]])
     if not _is_covariance(joint) or not (pivots(correlation(joint)[None]) > 1e-15).all():
         yield "calibration", "sigma_xx, sigma_xz and sigma_zz do not form a positive definite matrix."

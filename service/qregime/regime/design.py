@@ -59,12 +59,12 @@ class StageDesign:
         return (*(column.name for column in self.treatment_free), *(name.removesuffix(":Intercept") for name in blip))
 
 
-def stage_designs(plan: Plan, levels: Levels, absent: Sequence[Levels]) -> tuple[StageDesign, ...]:
-    """`absent` has, for each stage, the levels that none of its patients has. They get no column there."""
-    return tuple(_stage_design(plan, index, levels, each) for index, each in enumerate(absent))
+def stage_designs(plan: Plan, levels: Levels, unseen: Sequence[Levels]) -> tuple[StageDesign, ...]:
+    """`unseen` has, for each stage, the levels that none of its patients has. They get no column there."""
+    return tuple(_stage_design(plan, index, levels, each) for index, each in enumerate(unseen))
 
 
-def _stage_design(plan: Plan, index: int, levels: Levels, absent: Levels) -> StageDesign:
+def _stage_design(plan: Plan, index: int, levels: Levels, unseen: Levels) -> StageDesign:
     spec, formulas, location = plan.spec, plan.formulas[index], f"spec.stages[{index}]"
     *earlier, treatment = (stage.treatment.column for stage in spec.stages[: index + 1])
     treatments = levels[treatment]
@@ -72,7 +72,7 @@ def _stage_design(plan: Plan, index: int, levels: Levels, absent: Levels) -> Sta
         message = f"`dwols` takes two treatments a stage, and {treatment!r} has {len(treatments)}."
         raise QregimeError.at("invalid_spec", f"{location}.treatment", message)
     seen = {
-        name: [each for each in indicators(name, levels) if each.level not in absent.get(name, ())] for name in levels
+        name: [each for each in indicators(name, levels) if each.level not in unseen.get(name, ())] for name in levels
     }
     coding = Coding(seen, earlier, () if spec.naive else tuple(spec.measurements))
 
@@ -99,5 +99,5 @@ def _stage_design(plan: Plan, index: int, levels: Levels, absent: Levels) -> Sta
         propensity=coding.expand(formulas.propensity),
         measured=measured,
         given=tuple(Column.of([factor], ()) for factor in given),
-        unseen={name: frozenset(map(levels[name].index, labels)) for name, labels in absent.items() if name in used},
+        unseen={name: frozenset(map(levels[name].index, labels)) for name, labels in unseen.items() if name in used},
     )

@@ -31,10 +31,7 @@ def fit_regime(cohort: Cohort, plan: Plan, progress: Callable[[float], None] = l
     inference = Inference(estimator, point, max(each.near_ties or 0.0 for each in summaries), progress)
     stages = tuple(_stage(*parts, inference, cohort.levels) for parts in zip(designs, summaries, strict=True))
 
-    fixed = [
-        tuple(design.treatments[code] for design, code in zip(designs, sequence, strict=True))
-        for sequence in estimator.fixed_regimes.sequences
-    ]
+    fixed = estimator.fixed_regimes.labels(designs, estimator.sample)
     comparisons = zip([None, *fixed], inference.estimates("comparators"), inference.estimates("gains"), strict=True)
     return Regime(
         spec=_with_references(plan.spec, cohort.levels),
@@ -77,7 +74,7 @@ def _stage(design: StageDesign, summaries: StageSummaries, inference: Inference,
         near_ties=summaries.near_ties,
         arms=arms,
         factors=summaries.factors(levels),
-        absent_levels=summaries.absent_levels(),
+        unseen_levels=summaries.unseen_levels(),
         variables=summaries.variables(),
         residuals=summaries.residuals(),
     )

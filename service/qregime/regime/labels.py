@@ -11,7 +11,8 @@ NUMBER = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 _NUMBER = re.compile(NUMBER)
 # Leading zeros and exponents stay as written: "01" and "1E5" are more likely codes than numbers.
 _NUMERIC_LABEL = re.compile(r"([+-]?)(0|[1-9][0-9]*)(?:\.([0-9]*))?")
-_DECIMAL_COMMA = re.compile(r"(?![+-]?[1-9][0-9]{0,2},[0-9]{3}$)[+-]?[0-9]+,[0-9]+")  # but not 1,000
+# 0,5 and 1,00, but not 1,000, which may be a thousand, or 1,20, which may be a list that differs from 1,2.
+_DECIMAL_COMMA = re.compile(r"(?![+-]?[1-9][0-9]{0,2},[0-9]{3}$)[+-]?[0-9]+,(?:[0-9]*[1-9]|0+)")
 
 
 def tidy(text: str) -> str:

@@ -46,7 +46,7 @@ class Regime(Document):
     value: Estimate
     """The mean over the fitted patients of the first stage's best Q. In-sample, so optimistic."""
     comparisons: tuple[Comparison, ...]
-    """Against the care observed, then against "same treatments for everyone": all such regimes, or the 16 commonest."""
+    """Against the care observed, then against up to 16 "same treatments for everyone" regimes that were tried."""
     stages: tuple[FittedStage, ...]
     """In order."""
     bootstrap: BootstrapSummary
@@ -82,7 +82,11 @@ class Regime(Document):
 
     @cached_property
     def _recommender(self) -> Recommender:
-        return recommender_of(self, Limits())
+        return recommender_of(self, UNLIMITED)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """For users who send a regime to other processes: the recommender's caches stay behind."""
+        return super().__getstate__() | {"__dict__": {name: getattr(self, name) for name in type(self).model_fields}}
 
     def __repr__(self) -> str:
         return f"<Regime: {len(self.stages)} stages, {self.patients:,} patients; see .summary()>"

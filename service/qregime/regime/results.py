@@ -2,8 +2,10 @@
 
 from typing import TypeAlias
 
+import numpy as np
 from pydantic import Field, NonNegativeInt, PositiveInt
 
+from qregime.regime.arrays import Floats
 from qregime.regime.document import Document
 
 Vector: TypeAlias = tuple[float, ...]
@@ -82,8 +84,8 @@ class Arm(Document):
     """Its label."""
     patients: NonNegativeInt
     """How many were given it."""
-    after: tuple[NonNegativeInt, ...]
-    """How many of those had each treatment of the stage before, in its order. Empty at stage 1."""
+    after: dict[str, NonNegativeInt]
+    """How many of those had each treatment of the stage before. Empty at stage 1."""
     continued: NonNegativeInt
     """How many of those given it entered the next stage."""
     recommended: NonNegativeInt
@@ -112,6 +114,8 @@ class VariableSummary(Document):
     """The highest value, rounded up."""
     mean: float
     """The mean."""
+    two_valued: bool
+    """Whether every patient has one of two values, which are then `minimum` and `maximum` exactly."""
     histogram: tuple[NonNegativeInt, ...]
     """Patients in equal bins from `minimum` to `maximum`; empty unless the blip uses the variable."""
 
@@ -158,19 +162,28 @@ class FittedStage(Document):
     """Patient flow."""
     factors: tuple[FactorSummary, ...]
     """The factors declared at this stage."""
-    absent_levels: dict[str, tuple[str, ...]]
+    unseen_levels: dict[str, tuple[str, ...]]
     """The levels of earlier factors and treatments that none of this stage's patients has."""
     variables: tuple[VariableSummary, ...]
     """The numeric variables that this stage uses."""
     residuals: tuple[ResidualBin, ...]
     """Residuals of this stage's regression. Bins of fewer than ten patients are left out."""
 
+    def untried_after(self, earlier: str) -> list[str]:
+        """The treatments that no one was given after this one at the stage before."""
+        return [arm.treatment for arm in self.arms if not arm.after[earlier]]
+
+    def blip_arrays(self) -> tuple[Floats, Floats | None]:
+        """ψ as (treatments but the reference, terms), and its covariance with those axes twice."""
+        psi = np.array([each.estimate for each in self.blip]).reshape(len(self.treatments) - 1, -1)
+        return psi, None if self.blip_covariance is None else np.reshape(self.blip_covariance, 2 * psi.shape)
+
 
 class Comparison(Document):
     """The learned regime against another way to treat. In-sample, so the gain is optimistic."""
 
     treatments: tuple[str, ...] | None = None
-    """What everyone is given at each stage; null for the care that was observed."""
+    """What everyone is given at each stage that they reach; null for the care that was observed."""
     value: Estimate
     """The mean outcome under it."""
     gain: Estimate

@@ -44,8 +44,10 @@ class Category:
 @dataclass(frozen=True)
 class End:
     value: float
-    included: bool
-    """Whether a comparison in the formula gives this very value to the span."""
+    exact: bool = False
+    """Whether a comparison in the formula names this very value."""
+    included: bool = False
+    """Whether that comparison gives it to the span."""
 
 
 @dataclass(frozen=True)
@@ -65,12 +67,12 @@ class Tailoring:
         self.treatments = [treatment_name(design.treatment, each) for each in design.treatments]
         used, categories = variables_of(design.blip), _categories(regime, design)
         self.categories = [categories[name] for name in used if name in categories]
-        self.numbers = [each for name in used for each in self.stage.variables if each.name == name not in categories]
+        self.numbers = [
+            each for name in used for each in self.stage.variables if each.name == name and name not in categories
+        ]
         self.typical: Values = {each.name: each.mean for each in self.numbers}
         self.typical |= {each.name: each.commonest.value for each in self.categories}
-        self.psi = np.array([each.estimate for each in self.stage.blip]).reshape(-1, len(design.blip))
-        covariance = self.stage.blip_covariance
-        self._covariance = None if covariance is None else np.reshape(covariance, 2 * self.psi.shape)
+        self.psi, self._covariance = self.stage.blip_arrays()
 
     def describe(self, name: str) -> str:
         """Under `expected` the coefficients are those of the true value; otherwise of the calibrated one."""
@@ -112,20 +114,27 @@ class Tailoring:
         return points[defined] if defined.any() else points
 
     def spans(self, variable: VariableSummary, changes: Values) -> list[Span]:
-        points, breaks = self.grid(variable), self._breaks(variable, changes)
+        points = self.grid(variable)
         best = self.best(changes | {variable.name: points})
-        codes, ends = best[:1], list[End | None]([None])
-        for (low, high), (left, right) in zip(pairwise(points.tolist()), pairwise(best), strict=True):
+        spans, start = [], None
+        for cell, (left, right) in zip(pairwise(points.tolist()), pairwise(best), strict=True):
             if left != right:
-                for _ in range(_BISECTIONS):
-                    middle = (low + high) / 2
-                    low, high = (
-                        (middle, high) if self.best(changes | {variable.name: middle}) == [left] else (low, middle)
-                    )
-                codes.append(right)
-                ends += [End(low, low in breaks), End(high, high in breaks)]
-        ends.append(None)
-        return [Span(self.treatments[code], *pair) for code, *pair in zip(codes, ends[::2], ends[1::2], strict=True)]
+                end, next_start = self._boundary(variable, changes, left, *cell)
+                spans.append(Span(self.treatments[left], start, end))
+                start = next_start
+        return [*spans, Span(self.treatments[best[-1]], start, None)]
+
+    def _boundary(
+        self, variable: VariableSummary, changes: Values, left: int, low: float, high: float
+    ) -> tuple[End, End]:
+        """Where the treatment `left` stops being best, as the ends of the spans on either side."""
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            low, high = (middle, high) if self.best(changes | {variable.name: middle}) == [left] else (low, middle)
+        for value in self._breaks(variable, changes):
+            if value in (low, high):
+                return End(value, exact=True, included=value == low), End(value, exact=True, included=value == high)
+        return End(low), End(high)
 
     def _breaks(self, variable: VariableSummary, changes: Values) -> list[float]:
         """The values in range at which a comparison that is linear in the variable turns."""
@@ -133,7 +142,7 @@ class Tailoring:
         factors = (each for column in self.design.blip for each in column.factors if isinstance(each, Expression))
         kinks = (kink for factor in factors for kink in factor.kinks([name]) if kink.degree([name]) == 1)
         lines = ((float(kink(at | {name: 0.0})), float(kink(at | {name: 1.0}))) for kink in kinks)
-        zeros = (round(start / (start - end), 12) for start, end in lines if start != end)
+        zeros = (round(start / (start - end), 12) + 0.0 for start, end in lines if start != end)
         return [zero for zero in zeros if variable.minimum <= zero <= variable.maximum]
 
 
@@ -150,7 +159,7 @@ def _categories(regime: Regime, design: StageDesign) -> dict[str, Category]:
         continued = [arm.continued for arm in stage.arms]
         found.append(category(declared.treatment.column, stage.treatments, continued, stage.stage == design.index))
     for each in regime.stages[design.index].variables:
-        if each.histogram and not any(each.histogram[1:-1]) and each.name not in regime.spec.measurements:
+        if each.histogram and each.two_valued:
             ends = ((each.minimum, each.histogram[0]), (each.maximum, each.histogram[-1]))
             found.append(Category(each.name, [Level(value, f"{value:g}", count) for value, count in ends], True))
     return {each.name: each for each in found}

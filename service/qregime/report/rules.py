@@ -75,7 +75,7 @@ def _span(span: Span, tailoring: Tailoring, variable: VariableSummary) -> str:
         return f"{span.treatment} when {name} is {span.low.value:.12g}"
     sides = ((span.low, "above", "at least"), (span.high, "below", "at most"))
     bounds = [
-        f"{closed} {end.value:.12g}" if end.included else f"{open_} {on_scale(end.value, variable)}"
+        f"{closed if end.included else open_} {f'{end.value:.12g}' if end.exact else on_scale(end.value, variable)}"
         for end, open_, closed in sides
         if end
     ]

@@ -9,9 +9,8 @@ import pandas as pd
 
 from qregime.library import fit
 from qregime.regime.arrays import Floats
-from qregime.regime.calibration.predictor import Predictor
+from qregime.regime.calibration.predictor import Parameters, Predictor
 from qregime.regime.calibration.signals import find_patterns, mean_reading, signals_of
-from qregime.regime.consistency import parameters_of
 from qregime.regime.regime import Regime, designs_of
 from qregime.simulation.study import Observation, Setting, Study, blip_errors, new_seed, warned
 from qregime.simulation.trials import ONE_STAGE_BLIP, TWO_STAGE_BLIP, Analysis, one_stage, paper_spec, two_stage
@@ -79,7 +78,7 @@ def _predictions(
                     signals, {f"x{at + 1}": ~np.isnan(readings[at])}, np.isfinite(seen[at])
                 )
                 inputs = np.array([np.ones(len(test)), seen[at], test[f"z{at + 1}"]])
-                seen[at] = Predictor.of(parameters_of(stage.calibration), signals, shared)(inputs, patterns)[0, 0]
+                seen[at] = Predictor.of(Parameters.of(stage.calibration), signals, shared)(inputs, patterns)[0, 0]
         yield _PAPER_NAMES[analysis][0], regime, _true_values(test)
         yield _PAPER_NAMES[analysis][1], regime, seen
 

@@ -13,7 +13,6 @@ from qregime.tables.numbers import MISSING
 from qregime.tables.table import Cells
 
 _OBVIOUS_REFERENCES = {("0", "1"), ("-1", "1"), ("no", "yes"), ("false", "true")}
-_NOT_MISSING = "Na"  # sodium
 
 
 @dataclass(frozen=True)
@@ -38,9 +37,9 @@ class Categories:
         if len(spellings) > 100 * most:
             return None
 
-        missing = {*MISSING, *(fold(code) for code in spec.missing_values)}
+        own_codes = set(map(fold, spec.missing_values))
         labels = [label(each) for each in spellings]
-        keys = [None if fold(each) in missing and each != _NOT_MISSING else fold(each) for each in labels]
+        keys = [None if fold(each) in own_codes or _says_missing(each) else fold(each) for each in labels]
         uses: Counter[str] = Counter()
         for each, key, count in zip(labels, keys, np.bincount(codes + 1)[1:].tolist(), strict=True):
             if key is not None:
@@ -79,3 +78,7 @@ class Categories:
         recoded = np.full(len(self.labels) + 1, -1)
         recoded[positions] = range(len(positions))
         return Categories(recoded[self.codes], tuple(self.labels[at] for at in positions))
+
+
+def _says_missing(spelling: str) -> bool:
+    return fold(spelling) in MISSING and spelling != "Na"  # sodium

@@ -12,7 +12,7 @@ from qregime.regime.errors import fault, in_rows, listed, refuse_any
 from qregime.regime.spec import Measurement, Stage
 from qregime.tables.categories import Categories
 from qregime.tables.numbers import read_numbers
-from qregime.tables.options import Order
+from qregime.tables.options import ReadRequest
 from qregime.tables.table import Table
 
 _SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]")
@@ -21,21 +21,21 @@ _LONGEST_LABEL = 200
 _SHARED_LABEL = 5  # an error may quote a label that this many patients have; a rarer one could be anything
 
 
-def check_table(table: Table, order: Order) -> Cohort:
+def check_table(table: Table, request: ReadRequest) -> Cohort:
     if not len(table.rows):
         refuse_any("invalid_data", [*table.faults, fault("data", "The table has no patients.")])
-    return _Checker(table, order).cohort()
+    return _Checker(table, request).cohort()
 
 
 class _Checker:
     """Only cells that the fit will use are judged: those of a stage that the patient did not enter are not."""
 
-    def __init__(self, table: Table, order: Order) -> None:
+    def __init__(self, table: Table, request: ReadRequest) -> None:
         self._table = table
-        self._spec = order.spec
-        self._limits = order.limits
+        self._spec = request.spec
+        self._limits = request.limits
         self._faults = list(table.faults)
-        self._parsed = read_numbers(table, order)
+        self._parsed = read_numbers(table, request)
         self._everyone = np.ones(len(table.rows), dtype=bool)
         self._complete = self._everyone.copy()
 
@@ -63,7 +63,8 @@ class _Checker:
         kept = self._complete if self._spec.missing == "drop" else self._everyone
         if not kept.any():
             self._fault("", "Every patient lacks the outcome or an input, so none is left to fit.")
-        for stage, patients in zip(self._spec.stages, entered, strict=True) if kept.any() else ():
+            refuse_any("invalid_data", self._faults)
+        for stage, patients in zip(self._spec.stages, entered, strict=True):
             for name in (*stage.factors, stage.treatment.column):
                 if name in categories:
                     categories[name] = self._levels(name, categories[name].among(patients & kept), stage)

@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable, Sequence
 
 from qregime.regime.errors import Fault, fault, listed, refuse_any, suggestion
 from qregime.regime.labels import fold, label
-from qregime.tables.options import Order
+from qregime.tables.options import ReadRequest
 
 
 def header_text(cell: object) -> str:
@@ -12,19 +12,19 @@ def header_text(cell: object) -> str:
     return cell if isinstance(cell, str) else "" if cell is None else label(cell)
 
 
-def count_known(cells: Iterable[object], order: Order) -> int:
+def count_known(cells: Iterable[object], request: ReadRequest) -> int:
     """How many of the spec's columns a row names."""
-    return len(set(map(fold, order.spec.columns)).intersection(fold(header_text(cell)) for cell in cells))
+    return len(set(map(fold, request.spec.columns)).intersection(fold(header_text(cell)) for cell in cells))
 
 
-def find_columns(headers: Sequence[str], order: Order) -> dict[str, int]:
+def find_columns(headers: Sequence[str], request: ReadRequest) -> dict[str, int]:
     """The position of each of the spec's columns that is there. Headers that the spec does not name may repeat."""
-    order.check_size(columns=len(headers))
-    key = str if order.options.exact_headers else fold
+    request.check_size(columns=len(headers))
+    key = str if request.options.exact_headers else fold
     positions: dict[str, list[int]] = {}
     for position, header in enumerate(headers):
         positions.setdefault(key(header), []).append(position)
-    found = {name: positions[key(name)] for name in order.spec.columns if key(name) in positions}
+    found = {name: positions[key(name)] for name in request.spec.columns if key(name) in positions}
     refuse_any(
         "ambiguous_data",
         [_ambiguity(name, [headers[at] for at in places]) for name, places in found.items() if len(places) > 1],
@@ -32,14 +32,14 @@ def find_columns(headers: Sequence[str], order: Order) -> dict[str, int]:
     return {name: places[0] for name, places in found.items()}
 
 
-def absent_columns(found: Collection[str], headers: Iterable[str], order: Order) -> tuple[Fault, ...]:
+def absent_columns(found: Collection[str], headers: Iterable[str], request: ReadRequest) -> tuple[Fault, ...]:
     taken = set(map(fold, found))
     spare = [header for header in headers if fold(header) not in taken]
     return tuple(
         fault(
             f"data.{name}", f"There is no column {name!r}.{suggestion(name, spare) or ' Add it, or correct the spec.'}"
         )
-        for name in order.spec.columns
+        for name in request.spec.columns
         if name not in found
     )
 

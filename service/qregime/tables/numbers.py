@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from qregime.regime.arrays import Floats, Mask
 from qregime.regime.errors import fault, in_rows, refuse_any
-from qregime.tables.options import Order
+from qregime.tables.options import ReadRequest
 from qregime.tables.table import Table
 
 MISSING = ("", ".", "na", "n/a", "nan", "null", "#n/a", "<na>")
@@ -18,12 +18,12 @@ _OTHER = {".": ",", ",": "."}
 _SPACERS = " '’\u00a0\u202f"
 
 
-def read_numbers(table: Table, order: Order) -> dict[str, tuple[Floats, Mask]]:
+def read_numbers(table: Table, request: ReadRequest) -> dict[str, tuple[Floats, Mask]]:
     """For each of the spec's numeric columns: its values, NaN where missing, and which cells hold other text."""
-    columns = {name: table.columns[name] for name in order.spec.number_columns if name in table.columns}
-    codes = [*MISSING, *(code.lower() for code in order.spec.missing_values)]
+    columns = {name: table.columns[name] for name in request.spec.number_columns if name in table.columns}
+    codes = [*MISSING, *(code.lower() for code in request.spec.missing_values)]
     texts = {name: _written(cells.text, codes) for name, cells in columns.items() if cells.text is not None}
-    mark = _decimal_mark(texts, table, order)
+    mark = _decimal_mark(texts, table, request)
     results = {}
     for name, cells in columns.items():
         values, unreadable = cells.numbers, np.zeros(len(table.rows), dtype=bool)
@@ -33,7 +33,7 @@ def read_numbers(table: Table, order: Order) -> dict[str, tuple[Floats, Mask]]:
             unreadable = text.is_valid().to_numpy(zero_copy_only=False) & ~readable
             values = values.copy()
             values[readable] = _parse(text.filter(readable), mark)
-        if missing := order.spec.missing_numbers:
+        if missing := request.spec.missing_numbers:
             values = np.where(np.isin(values, list(missing)), np.nan, values)
         results[name] = values, unreadable
     return results
@@ -69,10 +69,10 @@ def _parse(text: pa.Array, mark: str) -> Floats:
     return values
 
 
-def _decimal_mark(texts: Mapping[str, pa.Array], table: Table, order: Order) -> str:
+def _decimal_mark(texts: Mapping[str, pa.Array], table: Table, request: ReadRequest) -> str:
     """The mark that the file's unambiguous numbers use. Refuses numbers that it leaves open."""
-    if order.options.decimal:
-        return "." if order.options.decimal == "point" else ","
+    if request.options.decimal:
+        return "." if request.options.decimal == "point" else ","
     if not table.may_use_commas and not any(_matches(text, ".*[, ].*").any() for text in texts.values()):
         return "."
     votes, groups_shown = dict.fromkeys(_OTHER, 0), dict.fromkeys(_OTHER, False)
@@ -87,7 +87,7 @@ def _decimal_mark(texts: Mapping[str, pa.Array], table: Table, order: Order) -> 
     if groups_shown[mark]:
         return mark
     message = (
-        "A number written like 1,234, 1.234 or 1 234, in {}, need not be a thousand and more. Set `decimal` to "
+        "A number written like 1,234, 1.234 or 1 234, in {}, may or may not be in thousands. Set `decimal` to "
         "`point` or `comma`; the other mark, or a space, then groups thousands."
     )
     rows = {name: table.rows[_matches(text, _either_way(doubtful))] for name, text in texts.items()}

@@ -41,7 +41,7 @@ class ReadOptions(Document):
 
 
 @dataclass(frozen=True)
-class Order:
+class ReadRequest:
     spec: Spec
     options: ReadOptions
     limits: Limits

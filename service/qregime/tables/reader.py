@@ -17,57 +17,57 @@ from qregime.tables.formats.encoding import find_encoding
 from qregime.tables.formats.frames import read_frame, read_parquet, read_sas, read_stata
 from qregime.tables.formats.records import read_records
 from qregime.tables.formats.workbook import read_workbook
-from qregime.tables.options import Order
+from qregime.tables.options import ReadRequest
 from qregime.tables.table import Table, unreadable
 
 _SAS7BDAT = bytes(12) + bytes.fromhex("c2ea8160b31411cf")
 _OLD_STATA = tuple(bytes([release, byte_order, 1]) for release in range(102, 116) for byte_order in (1, 2))
 
 
-def read_cohort(source: bytes | pd.DataFrame, order: Order) -> Cohort:
+def read_cohort(source: bytes | pd.DataFrame, request: ReadRequest) -> Cohort:
     if isinstance(source, pd.DataFrame):
-        return check_table(read_frame(source, order), order)
-    content = _gunzip(source, order) if source.startswith(b"\x1f\x8b") else source
-    table = _read_binary(content, order)
-    return _read_text(content, order) if table is None else check_table(table, order)
+        return check_table(read_frame(source, request), request)
+    content = _gunzip(source, request) if source.startswith(b"\x1f\x8b") else source
+    table = _read_binary(content, request)
+    return _read_text(content, request) if table is None else check_table(table, request)
 
 
-def _read_binary(content: bytes, order: Order) -> Table | None:
+def _read_binary(content: bytes, request: ReadRequest) -> Table | None:
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         with _damage("workbook, without a password"):
-            return read_workbook(content, order)
-    if order.options.sheet is not None:
+            return read_workbook(content, request)
+    if request.options.sheet is not None:
         raise QregimeError.at("invalid_data", "sheet", "Only a workbook has sheets, and this file is none.")
     if content.startswith(b"PAR1\x15"):
         with _damage("Parquet file"):
-            return read_parquet(content, order)
+            return read_parquet(content, request)
     if content.startswith((b"<stata_dta>", *_OLD_STATA)):
         with _damage("Stata file"):
-            return read_stata(content, order)
+            return read_stata(content, request)
     if content.startswith((_SAS7BDAT, b"HEADER RECORD*******LIB")):
         with _damage("SAS data set or version 5 transport file"):
-            return read_sas(content, "sas7bdat" if content.startswith(_SAS7BDAT) else "xport", order)
+            return read_sas(content, "sas7bdat" if content.startswith(_SAS7BDAT) else "xport", request)
     return None
 
 
-def _read_text(content: bytes, order: Order) -> Cohort:
-    encoding = find_encoding(content, order)
+def _read_text(content: bytes, request: ReadRequest) -> Cohort:
+    encoding = find_encoding(content, request)
     start = "".join(content[:4096].decode(encoding.name, "ignore").lstrip("\ufeff").split())
     if start.startswith(('{"', "{}", "[{", "[]", "[[")):
-        table = read_records(content.decode(encoding.name).lstrip("\ufeff"), order)
+        table = read_records(content.decode(encoding.name).lstrip("\ufeff"), request)
     else:
-        table = read_delimited(content, encoding.name, order)
-    cohort = check_table(table, order)
+        table = read_delimited(content, encoding.name, request)
+    cohort = check_table(table, request)
     if encoding.guessed and not all(label.isascii() for labels in cohort.levels.values() for label in labels):
         return replace(cohort, notices=(encoding.notice(), *cohort.notices))
     return cohort
 
 
-def _gunzip(content: bytes, order: Order) -> bytes:
+def _gunzip(content: bytes, request: ReadRequest) -> bytes:
     with _damage("gzip file"), gzip.GzipFile(fileobj=io.BytesIO(content)) as stream:
         # Measure first and keep nothing, so that a small file cannot claim the memory that the limit allows.
         while stream.read(2**20):
-            order.check_unpacked(stream.tell())
+            request.check_unpacked(stream.tell())
         size = stream.tell()
         stream.seek(0)
         return stream.read(size)

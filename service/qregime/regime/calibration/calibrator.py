@@ -113,6 +113,7 @@ class Calibrator:
         offsets = np.zeros((resamples, signals))
         for at, moment in self._offsets.items():
             offsets[:, self._loadings == at] = moment(totals).T
+        # X plus error is Σ mix · part, with (parts, resamples) mixes, so its moments are the parts' moments mixed.
         mixes = [np.vstack([np.ones(resamples), -offsets[:, self._loadings == at].T[1:]]) for at in range(measurements)]
 
         sigma_xx, sigma_ee = np.zeros((resamples, measurements, measurements)), np.zeros((resamples, signals, signals))

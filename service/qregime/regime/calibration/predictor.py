@@ -18,6 +18,7 @@ import numpy as np
 from qregime.regime.arrays import Floats, Integers
 from qregime.regime.calibration.signals import Signal, loadings
 from qregime.regime.linalg import diagonals
+from qregime.regime.results import Calibration
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,20 @@ class Parameters:
     sigma_zz: Floats
     sigma_ee: Floats
     offsets: Floats
+
+    @classmethod
+    def of(cls, stored: Calibration) -> "Parameters":
+        """As a block of one."""
+        x, z = len(stored.measurements), len(stored.covariates)
+        return cls(
+            mu_x=np.array([stored.mu_x]),
+            mu_z=np.array([stored.mu_z]),
+            sigma_xx=np.array([stored.sigma_xx]),
+            sigma_xz=np.array(stored.sigma_xz).reshape(1, x, z),
+            sigma_zz=np.array(stored.sigma_zz).reshape(1, z, z),
+            sigma_ee=np.array([stored.sigma_ee]),
+            offsets=np.array([stored.offsets]),
+        )
 
     @cached_property
     def slopes(self) -> Floats:

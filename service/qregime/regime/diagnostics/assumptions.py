@@ -39,11 +39,13 @@ def selective_entry(estimator: Estimator) -> Iterator[Notice]:
     from scipy.special import fdtrc
 
     patients = estimator.sample.patients
-    for before, design in pairwise(() if estimator.spec.naive else estimator.designs):
+    for before, design in pairwise(estimator.designs):
+        if estimator.spec.naive or patients.entered[before.index] == patients.entered[design.index]:
+            continue
         values, entrants = patients.at(before), patients.entered[design.index]
         entered = np.arange(patients.entered[before.index]) < entrants
         known = [name for stage in estimator.spec.stages[: design.index] for name in stage.measurements]
-        for name in design.numeric_variables(estimator.spec) if not entered.all() else ():
+        for name in design.numeric_variables(estimator.spec):
             if name not in known:
                 continue
             centred = values[name] - values[name].mean()

@@ -26,8 +26,8 @@ class StageSummaries:
         self._estimator = estimator
         self._design = design
         self._fit = fit
-        self._given: Integers = fit.values[design.treatment]
-        blips = np.vstack([np.zeros(len(self._given)), fit.blips[0]])
+        self._received: Integers = fit.values[design.treatment]
+        blips = np.vstack([np.zeros(len(self._received)), fit.blips[0]])
         self._merits = estimator.spec.outcome.sign * blips
         self._best = self._merits.argmax(axis=0)
         self._fitted = fit.coefficients[0] @ fit.regressors[0]
@@ -57,7 +57,7 @@ class StageSummaries:
         index, moments = self._design.index, self._fit.predictor.parameters
         loads = loadings(self._estimator.calibrators[index].signals)
         readings = diagonals(self._estimator.sample.shared[index])
-        shares = np.bincount(self._fit.values[pattern_key(self._design)], minlength=len(readings)) / len(self._given)
+        shares = np.bincount(self._fit.values[pattern_key(self._design)], minlength=len(readings)) / len(self._received)
         results = []
         for at, each in enumerate(self._design.measured):
             if each.stage != index:
@@ -79,9 +79,10 @@ class StageSummaries:
     def arms(self) -> tuple[Arm, ...]:
         design = self._design
         continuing = (*self._estimator.sample.patients.entered, 0)[design.number]
-        groups = (self._given, self._given[:continuing], self._best)
+        groups = (self._received, self._received[:continuing], self._best)
         given, continued, recommended = (np.bincount(each, minlength=len(design.treatments)) for each in groups)
-        after = self._estimator.sample.transitions[design.index].T.tolist()
+        earlier = self._estimator.designs[design.index - 1].treatments if design.index else ()
+        after = [dict(zip(earlier, each, strict=True)) for each in self._estimator.sample.transitions[design.index].T]
         return tuple(
             Arm(
                 treatment=each,
@@ -93,8 +94,8 @@ class StageSummaries:
             for at, each in enumerate(design.treatments)
         )
 
-    def absent_levels(self) -> dict[str, tuple[str, ...]]:
-        return self._estimator.absent_levels[self._design.index]
+    def unseen_levels(self) -> dict[str, tuple[str, ...]]:
+        return self._estimator.unseen_levels[self._design.index]
 
     def factors(self, levels: Levels) -> tuple[FactorSummary, ...]:
         return tuple(
@@ -107,12 +108,16 @@ class StageSummaries:
         results = []
         for name in self._design.numeric_variables(self._estimator.spec):
             values = self._fit.values[name].ravel()
-            low, high = _rounded_range(values)
+            low, high = float(values.min()), float(values.max())
+            if not (two_valued := bool(((values == low) | (values == high)).all())):
+                low, high = _rounded_range(low, high)
             histogram = []
             if name in tailoring:
                 histogram = np.bincount(_bins(values, low, high, _HISTOGRAM_BINS), minlength=_HISTOGRAM_BINS).tolist()
             results.append(
-                VariableSummary(name=name, minimum=low, maximum=high, mean=values.mean(), histogram=histogram)
+                VariableSummary(
+                    name=name, minimum=low, maximum=high, mean=values.mean(), two_valued=two_valued, histogram=histogram
+                )
             )
         return tuple(results)
 
@@ -160,9 +165,8 @@ def _bins(values: Floats, low: float, high: float, count: int) -> Integers:
     return np.minimum(((values - low) * (count / ((high - low) or 1.0))).astype(np.int64), count - 1)
 
 
-def _rounded_range(values: Floats) -> tuple[float, float]:
+def _rounded_range(low: float, high: float) -> tuple[float, float]:
     """Rounded outwards by up to 1% of its width, so that the ends are not two patients' exact values."""
-    low, high = float(values.min()), float(values.max())
     if high - low < 1e-100:
         return low, high
     digits = 2 - math.floor(math.log10(high - low))

@@ -75,8 +75,8 @@ def stage_warnings(plan: Plan, design: StageDesign, stage: FittedStage) -> Itera
 
 
 def sequence_warnings(before: FittedStage, stage: FittedStage) -> Iterator[Notice]:
-    for code, earlier in enumerate(before.arms):
-        if earlier.continued and (untried := [arm.treatment for arm in stage.arms if not arm.after[code]]):
+    for earlier in before.arms:
+        if earlier.continued and (untried := stage.untried_after(earlier.treatment)):
             yield Notice(
                 code="untried_sequence",
                 message=f"No patient was given {listed(untried)} at stage {stage.stage} after {earlier.treatment!r}, "

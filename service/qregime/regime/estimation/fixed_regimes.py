@@ -1,7 +1,7 @@
 """The "same treatments for everyone" regimes that a learned regime is compared with."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise, product
 
@@ -27,10 +27,10 @@ class FixedRegimes:
         """If they are few, all whose steps someone took. Otherwise those given most often."""
 
         def tried(sequence: tuple[int, ...]) -> bool:
-            for counts, (before, then) in zip(sample.transitions[1:], pairwise(sequence), strict=True):
-                if not counts[before, then]:
-                    return not counts[before].any()  # if no one went on, the later treatments never come up
-            return True
+            reached = _stages_reached(sequence, sample)
+            steps = zip(sample.transitions[1:reached], pairwise(sequence), strict=False)
+            # Treatments of stages that never come up make no difference, so the references stand for them all.
+            return all(counts[step] for counts, step in steps) and not any(sequence[reached:])
 
         if math.prod(len(design.treatments) for design in designs) <= MAX_FIXED_REGIMES:
             return cls(list(filter(tried, product(*(range(len(design.treatments)) for design in designs)))))
@@ -40,6 +40,10 @@ class FixedRegimes:
         commonest = np.argsort(-np.bincount(groups), kind="stable")[:MAX_FIXED_REGIMES]
         return cls(sorted(map(tuple, given[:, members[commonest]].T.tolist())))
 
+    def labels(self, designs: Sequence[StageDesign], sample: Sample) -> Iterator[tuple[str, ...]]:
+        for sequence in self.sequences:
+            yield tuple(designs[at].treatments[sequence[at]] for at in range(_stages_reached(sequence, sample)))
+
     def steps(self, stage: int) -> list[tuple[int, int]]:
         """For each way to go on from `stage`: its treatment there, and which pseudo-outcome follows it."""
         later = self._endings(stage + 1)
@@ -47,3 +51,9 @@ class FixedRegimes:
 
     def _endings(self, stage: int) -> list[tuple[int, ...]]:
         return sorted({sequence[stage:] for sequence in self.sequences})
+
+
+def _stages_reached(sequence: tuple[int, ...], sample: Sample) -> int:
+    """Up to the first treatment after which no patient went on."""
+    stages = range(1, len(sequence))
+    return next((at for at in stages if not sample.transitions[at][sequence[at - 1]].any()), len(sequence))

@@ -72,8 +72,8 @@ class Fit:
 class Estimator:
     def __init__(self, cohort: Cohort, plan: Plan) -> None:
         self.spec = plan.spec
-        self.absent_levels = [cohort.absent_levels(stage.treatment.column) for stage in plan.spec.stages]
-        self.designs = stage_designs(plan, cohort.levels, self.absent_levels)
+        self.unseen_levels = [cohort.unseen_levels(stage.treatment.column) for stage in plan.spec.stages]
+        self.designs = stage_designs(plan, cohort.levels, self.unseen_levels)
         _check_size(len(cohort), self.designs, plan)
         self.sample = Sample.of(cohort, self.spec, self.designs)
         self.fixed_regimes = FixedRegimes.of(self.designs, self.sample)
@@ -163,14 +163,14 @@ class _Induction:
         """
         guide = self._guide.stages[design.index] if self._guide else None
         free, terms, arms = len(design.treatment_free), len(design.blip), len(design.treatments) - 1
-        given = (values[design.treatment] == np.arange(1, arms + 1)[:, None]) * 1.0
+        received = (values[design.treatment] == np.arange(1, arms + 1)[:, None]) * 1.0
         # The regressors, then the blip's own columns, so that all are weighted in one go.
         columns = np.empty((self._resamples, free + (arms + 1) * terms, responses.shape[-1]))
         regressors, blip_columns = columns[:, :-terms], columns[:, -terms:]
         self._fill(regressors, design, "treatment_free", values)
         self._fill(blip_columns, design, "blip", values)
         for arm in range(arms):
-            np.multiply(blip_columns, given[arm], out=regressors[:, free + arm * terms :][:, :terms])
+            np.multiply(blip_columns, received[arm], out=regressors[:, free + arm * terms :][:, :terms])
         weighted = self._weights.weigh(columns)
 
         whitening = (
@@ -178,7 +178,7 @@ class _Induction:
         )
         change = whitening.with_intercept
         instruments = change @ regressors
-        propensity = self._propensity(design, values, given, guide) if design.propensity else None
+        propensity = self._propensity(design, values, received, guide) if design.propensity else None
         if propensity:
             instruments *= propensity.weights
         solution, regular = solve(instruments @ weighted[:, :-terms].mT @ change.T, instruments @ responses.mT)
@@ -187,7 +187,7 @@ class _Induction:
         beta, psi = coefficients[..., :free], coefficients[..., free:].reshape(self._resamples, -1, terms)
 
         baselines = beta @ weighted[:, :free]
-        blips = (psi @ weighted[:, -terms:]).reshape(self._resamples, -1, *given.shape)
+        blips = (psi @ weighted[:, -terms:]).reshape(self._resamples, -1, *received.shape)
         stage = StageFit(
             coefficients=coefficients[:, 0],
             values=values,
@@ -201,7 +201,7 @@ class _Induction:
             response=responses[:, 0],
         )
         if self._spec.pseudo_outcome == "observed":
-            return stage, responses - (blips * given).sum(axis=2), blips
+            return stage, responses - (blips * received).sum(axis=2), blips
         return stage, baselines, blips
 
     def _propensity(self, design: StageDesign, values: Values, treated: Floats, guide: StageFit | None) -> Propensity:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -79,7 +80,10 @@ class Sample:
             cell_sizes=np.bincount(cells),
             cell_keys=frozenset(cell_keys),
             shared=shared,
-            transitions=[_transitions(cohort, designs[:at][-1:], design) for at, design in enumerate(designs)],
+            transitions=[
+                np.zeros((0, len(designs[0].treatments)), dtype=np.int64),
+                *(_transitions(cohort, *pair) for pair in pairwise(designs)),
+            ],
         )
 
     def __len__(self) -> int:
@@ -89,11 +93,10 @@ class Sample:
         return {name: readings[:, : self.patients.entered[design.index]] for name, readings in self.readings.items()}
 
 
-def _transitions(cohort: Cohort, before: Sequence[StageDesign], design: StageDesign) -> Integers:
-    arms, given = len(design.treatments), cohort.codes[design.treatment]
-    earlier = [(cohort.codes[each.treatment] == code) for each in before for code in range(len(each.treatments))]
-    counts = [np.bincount(given[patients] + 1, minlength=arms + 1)[1:] for patients in earlier]
-    return np.array(counts, dtype=np.int64).reshape(-1, arms)
+def _transitions(cohort: Cohort, before: StageDesign, design: StageDesign) -> Integers:
+    shape, entered = (len(before.treatments), len(design.treatments)), cohort.codes[design.treatment] >= 0
+    steps = cohort.codes[before.treatment][entered] * shape[1] + cohort.codes[design.treatment][entered]
+    return np.bincount(steps, minlength=shape[0] * shape[1]).reshape(shape)
 
 
 def _interacting_factors(designs: Sequence[StageDesign]) -> list[str]:

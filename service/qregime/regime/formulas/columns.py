@@ -95,7 +95,7 @@ class Coding:
     """How one stage turns terms into columns."""
 
     categories: Mapping[str, Sequence[Indicator]]
-    """For each factor and earlier treatment, the levels that the stage's patients have. The first is the base."""
+    """For each factor and treatment, the levels that the stage's patients have. The first is the base."""
     treatments: Collection[str]
     measurements: Collection[str]
 
@@ -111,17 +111,16 @@ class Coding:
         """For each term, the factors that stand for each of its parts.
 
         As in R, a factor loses its base level only where the rest of the term is in the model already: `x + x:sex`
-        has one more slope, and `x:sex` alone has a slope for each sex. A treatment always loses it, as in a blip.
+        has one more slope, and `x:sex` alone has a slope for each sex. A reference treatment always goes.
         """
         for position, term in enumerate(terms):
             choices: list[Sequence[Factor]] = []
             for factor in term:
                 if factor.key in self.categories:
-                    rest = set(term) - {factor}
-                    contrast = factor.key in self.treatments or any(
-                        self._spans(each, rest) for each in terms[:position]
-                    )
-                    choices.append(self.categories[factor.key][int(contrast) :])
+                    levels = self.categories[factor.key]
+                    has_margin = any(self._spans(each, set(term) - {factor}) for each in terms[:position])
+                    has_reference = factor.key in self.treatments and levels[0].code == 0
+                    choices.append(levels[1:] if has_margin or has_reference else levels)
                 else:
                     choices.append([factor])
             yield choices

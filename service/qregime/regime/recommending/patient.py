@@ -33,7 +33,9 @@ _MAX_FAULTS = 20
 class Patient(Document):
     """What is known about a patient so far, under the names of the model's spec."""
 
-    measurements: dict[str, list[Number | None]] = Field(default_factory=dict)
+    measurements: Annotated[dict[str, list[Number | None]], BeforeValidator(_without_nulls)] = Field(
+        default_factory=dict
+    )
     """Each measurement's readings: any number from one up, with null for a missed occasion or rater. Within a stage,
     readings at the same position are taken to be from the same occasion."""
     covariates: Annotated[dict[str, NumberOrLabel], BeforeValidator(_without_nulls)] = Field(default_factory=dict)

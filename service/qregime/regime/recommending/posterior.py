@@ -8,9 +8,8 @@ from typing import TypeAlias
 import numpy as np
 
 from qregime.regime.arrays import Floats
-from qregime.regime.calibration.predictor import Predictor
+from qregime.regime.calibration.predictor import Parameters, Predictor
 from qregime.regime.calibration.signals import shared_occasions, signals_of
-from qregime.regime.consistency import parameters_of
 from qregime.regime.design import StageDesign
 from qregime.regime.recommending.patient import History
 from qregime.regime.results import Calibration
@@ -36,7 +35,7 @@ class StageCalibration:
     def __init__(self, design: StageDesign, calibration: Calibration) -> None:
         self._design = design
         self._signals = signals_of(design.measured)
-        self._parameters = parameters_of(calibration)
+        self._parameters = Parameters.of(calibration)
         self._posterior = lru_cache(maxsize=512)(self._derive)
 
     def calibrate(self, history: History) -> tuple[list[float], Posterior]:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from pydantic import ValidationError
 
+from qregime.regime.consistency import levels_of
 from qregime.regime.design import StageDesign
 from qregime.regime.document import Notice
 from qregime.regime.errors import QregimeError, fault, refuse_any
@@ -34,13 +35,14 @@ class Recommender:
         self._spec = spec
         self._designs = designs
         self._model_id = model_id
-        levels = {design.treatment: design.treatments for design in designs}
-        levels |= {factor.name: factor.levels for stage in stages for factor in stage.factors}
-        self._checker = PatientChecker(spec, levels, limits)
+        self._checker = PatientChecker(spec, levels_of(spec, stages), limits)
         self._inputs = [stage.variables for stage in spec.stages]
         self._warnings = [_UNCALIBRATED] if spec.naive and spec.measurements else []
         pairs = list(zip(designs, stages, strict=True))
-        self._rules = [Rule(spec, design, stage) for design, stage in pairs]
+        self._rules = [
+            Rule(spec, design, stage, designs[design.index - 1].treatments if design.index else ())
+            for design, stage in pairs
+        ]
         self._calibrations = [
             StageCalibration(design, stage.calibration) if stage.calibration else None for design, stage in pairs
         ]
@@ -60,11 +62,12 @@ class Recommender:
         stages, warnings = [], list(self._warnings)
         posteriors: tuple[Posterior, ...] = ()
         assumed: dict[str, str] = {}
-        for design, rule, absent in zip(self._designs, self._rules, needs, strict=True):
-            if absent:
-                break
+        for design, rule, lacking in zip(self._designs, self._rules, needs, strict=True):
             if unseen := rule.unseen(values):
                 warnings.append(unseen)
+                needs = [[] for _ in needs]  # no further input would help
+                break
+            if lacking:
                 break
             try:
                 calibrated, posteriors = self._calibrate(design, history, posteriors)

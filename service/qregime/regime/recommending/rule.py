@@ -1,7 +1,7 @@
 """One stage's decision rule, ready to apply to a calibrated history."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -24,22 +24,19 @@ _LARGEST = 1e100
 
 
 class Rule:
-    def __init__(self, spec: Spec, design: StageDesign, stage: FittedStage) -> None:
+    def __init__(self, spec: Spec, design: StageDesign, stage: FittedStage, earlier_treatments: Sequence[str]) -> None:
         self._design = design
         self._variables = stage.variables
         self._previous = spec.stages[design.index - 1].treatment.column if design.index else None
-        self._untried = [
-            [arm.treatment for arm in stage.arms if not arm.after[code]] for code in range(len(stage.arms[0].after))
-        ]
+        self._untried = [stage.untried_after(earlier) for earlier in earlier_treatments]
         self._sign = spec.outcome.sign
         self._expected = spec.nonlinear == "expected"
         self._z = z_score(spec.bootstrap.confidence)
         self._beta = [each.estimate for each in stage.treatment_free]
-        psi = np.array([each.estimate for each in stage.blip]).reshape(-1, len(design.blip))
+        psi, blocks = stage.blip_arrays()
         self._psi: list[list[float]] = psi.tolist()
-        covariance = np.array(stage.blip_covariance or np.zeros((psi.size, psi.size)))
-        blocks = covariance.reshape(*psi.shape, *psi.shape)
-        self._variances = [blocks[arm, :, arm].tolist() for arm in range(len(psi))] if stage.blip_covariance else None
+        self._variances = None if blocks is None else [blocks[arm, :, arm].tolist() for arm in range(len(psi))]
+        covariance = np.zeros((psi.size, psi.size)) if blocks is None else blocks.reshape(psi.size, psi.size)
         self._uncertainty = Uncertainty(design.blip, self._sign * psi, covariance, expected=self._expected)
         self._spread = lru_cache(maxsize=512)(self._derive_spread)
 
@@ -74,7 +71,7 @@ class Rule:
     def unseen(self, values: Values) -> Notice | None:
         """Why the stage cannot be answered, if it saw no patient with this one's level. That is not the base level."""
         for name, codes in self._design.unseen.items():
-            if values[name] in codes:
+            if values.get(name) in codes:
                 message = f"No patient with this {name!r} entered stage {self._design.number}, so it has no answer."
                 return Notice(code="unseen_history", message=message)
         return None

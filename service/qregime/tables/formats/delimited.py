@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from itertools import chain, islice
 
 from qregime.tables.formats.grid import HEAD_ROWS, find_header, read_grid
-from qregime.tables.options import Order
+from qregime.tables.options import ReadRequest
 from qregime.tables.table import Table, unreadable
 
 _DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "pipe": "|"}
@@ -27,40 +27,40 @@ class _Layout:
     lines_to_body: int
 
     @classmethod
-    def of(cls, lines: list[str], delimiter: str, order: Order) -> "_Layout":
+    def of(cls, lines: list[str], delimiter: str, request: ReadRequest) -> "_Layout":
         reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
         head, ends = [], []
         with suppress(csv.Error):  # the strict reading that follows reports it
             for row in reader:
-                head.append(row[: order.limits.max_columns + 1])
+                head.append(row[: request.limits.max_columns + 1])
                 ends.append(reader.line_num)
-        header_at, known = find_header(head, order)
-        return cls(delimiter, head, header_at, known, ends[header_at] if ends else 0)
+        header_at, known = find_header(head, request)
+        return cls(delimiter, head, header_at, known, ends[header_at] if header_at < len(ends) else 0)
 
 
-def read_delimited(content: bytes, encoding: str, order: Order) -> Table:
-    order.check_size(rows=content.count(b"\n") - HEAD_ROWS)  # at once, rather than after reading that many
-    lines = _lines(content, encoding, order)
+def read_delimited(content: bytes, encoding: str, request: ReadRequest) -> Table:
+    request.check_size(rows=content.count(b"\n") - HEAD_ROWS)  # at once, rather than after reading that many
+    lines = _lines(content, encoding, request)
     top = list(islice(lines, HEAD_ROWS))
     declared = re.fullmatch(r'"?sep=([^"\r\n ])"?[\s,;]*', top[0], re.IGNORECASE) if top else None
     if declared:
         top[0] = "\n"
-    if order.options.delimiter:
-        delimiters = [_DELIMITERS[order.options.delimiter]]
+    if request.options.delimiter:
+        delimiters = [_DELIMITERS[request.options.delimiter]]
     else:
         delimiters = [declared[1]] if declared else list(_DELIMITERS.values())
-    layouts = (_Layout.of(top, delimiter, order) for delimiter in delimiters)
-    layout = max(layouts, key=lambda each: (each.known, len(each.head[each.header_at]) if each.head else 0))
+    layouts = (_Layout.of(top, delimiter, request) for delimiter in delimiters)
+    layout = max(layouts, key=lambda each: (each.known, max(map(len, each.head), default=0)))
 
     body = _rows(chain(top[layout.lines_to_body :], lines), layout)
-    return replace(read_grid(layout.head, layout.header_at, body, order), may_use_commas=layout.delimiter == ";")
+    return replace(read_grid(layout.head, layout.header_at, body, request), may_use_commas=layout.delimiter == ";")
 
 
-def _lines(content: bytes, encoding: str, order: Order) -> Iterator[str]:
+def _lines(content: bytes, encoding: str, request: ReadRequest) -> Iterator[str]:
     stream = io.TextIOWrapper(io.BytesIO(content), encoding=encoding, newline="")
     while line := stream.readline(_LONGEST_LINE):
         if len(line) == _LONGEST_LINE:
-            order.check_size(columns=max(map(line.count, _DELIMITERS.values())))
+            request.check_size(columns=max(map(line.count, _DELIMITERS.values())))
             raise unreadable(f"A line is longer than {_LONGEST_LINE:,} characters. Leave out columns of long text.")
         # Old Windows programs end a file with Ctrl-Z.
         yield line.strip("\ufeff\x1a")

@@ -5,7 +5,7 @@ import re
 from dataclasses import dataclass
 
 from qregime.regime.document import Notice
-from qregime.tables.options import Order
+from qregime.tables.options import ReadRequest
 from qregime.tables.table import unreadable
 
 _MARKS = {
@@ -32,9 +32,9 @@ class Encoding:
         )
 
 
-def find_encoding(content: bytes, order: Order) -> Encoding:
+def find_encoding(content: bytes, request: ReadRequest) -> Encoding:
     """An encoding in which all of `content` can be read."""
-    declared = next((name for mark, name in _MARKS.items() if content.startswith(mark)), order.options.encoding)
+    declared = next((name for mark, name in _MARKS.items() if content.startswith(mark)), request.options.encoding)
     if declared is None and b"\0" in content[:1000]:
         even, odd = content[:1000:2].count(0), content[1:1000:2].count(0)
         if min(even, odd) * 4 > max(even, odd) or max(even, odd) * 8 < len(content[:1000]):
@@ -44,10 +44,10 @@ def find_encoding(content: bytes, order: Order) -> Encoding:
         if not _decodes(content, declared):
             raise unreadable(f"The file is not valid {declared} throughout. It may be cut short or damaged.")
         return Encoding(declared)
-    return Encoding("utf-8") if _decodes(content, "utf-8") else _code_page(content, order)
+    return Encoding("utf-8") if _decodes(content, "utf-8") else _code_page(content, request)
 
 
-def _code_page(content: bytes, order: Order) -> Encoding:
+def _code_page(content: bytes, request: ReadRequest) -> Encoding:
     """The spec's own accented names settle it. Failing that it is a guess, which matters only to accented labels."""
     as_utf8 = content[:_CHUNK].decode(errors="replace")
     bad = as_utf8.count("\ufffd")
@@ -57,7 +57,7 @@ def _code_page(content: bytes, order: Order) -> Encoding:
     possible = [page for page in _CODE_PAGES if _decodes(content, page)]
     if not possible:
         raise unreadable("The file is neither UTF-8 nor in a Windows code page. Save it as UTF-8, or set `encoding`.")
-    names = [*order.spec.columns, *(stage.treatment.reference or "" for stage in order.spec.stages)]
+    names = [*request.spec.columns, *(stage.treatment.reference or "" for stage in request.spec.stages)]
     accented = [name.casefold() for name in names if not name.isascii()]
     head = content[:_CHUNK]
     hits = {page: sum(name in head.decode(page, "replace").casefold() for name in accented) for page in possible}

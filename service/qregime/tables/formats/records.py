@@ -9,7 +9,7 @@ from typing import Any
 from qregime.regime.errors import Code, QregimeError
 from qregime.tables.formats.grid import Row, collect, is_blank
 from qregime.tables.headers import absent_columns, find_columns
-from qregime.tables.options import Order
+from qregime.tables.options import ReadRequest
 from qregime.tables.table import Table, unreadable
 
 _SPACE = re.compile(r"[ \t\r\n]*")
@@ -94,18 +94,18 @@ def without_rows(body: bytes) -> dict[str, Any]:
     return members
 
 
-def read_records(text: str, order: Order) -> Table:
-    names = order.spec.columns
+def read_records(text: str, request: ReadRequest) -> Table:
+    names = request.spec.columns
     found: set[str] = set()
     headers: set[str] = set()
 
     @lru_cache(maxsize=1024)
     def positions(keys: tuple[str, ...]) -> list[int]:
         """-1, which `records` makes an empty cell, for a column that the row lacks."""
-        places = find_columns(keys, order)
+        places = find_columns(keys, request)
         found.update(places)
         headers.update(keys)
-        order.check_size(columns=len(headers))
+        request.check_size(columns=len(headers))
         return [places.get(name, -1) for name in names]
 
     def records() -> Iterator[tuple[int, Row]]:
@@ -117,11 +117,11 @@ def read_records(text: str, order: Order) -> Table:
                 cells = (*values, None)
                 yield number, [cells[position] for position in positions(keys)]
 
-    table = collect(records(), names, order)
+    table = collect(records(), names, request)
     if not len(table.rows):
         raise unreadable("The table is empty.")
     columns = {name: cells for name, cells in table.columns.items() if name in found}
-    return Table(columns, table.rows, absent_columns(found, sorted(headers), order))
+    return Table(columns, table.rows, absent_columns(found, sorted(headers), request))
 
 
 def _rows(scanner: _Scanner) -> Iterator[tuple[int, object]]:

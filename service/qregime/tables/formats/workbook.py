@@ -12,7 +12,7 @@ from python_calamine import CalamineSheet, CalamineWorkbook
 from qregime.regime.errors import QregimeError, listed, suggestion
 from qregime.regime.labels import fold
 from qregime.tables.formats.grid import HEAD_ROWS, Row, find_header, read_grid
-from qregime.tables.options import Order
+from qregime.tables.options import ReadRequest
 from qregime.tables.table import CELL_ERROR, Table
 
 # An error other than #N/A, or a formula that was never calculated.
@@ -23,18 +23,18 @@ _BROKEN_CELL = re.compile(
 )
 
 
-def read_workbook(content: bytes, order: Order) -> Table:
+def read_workbook(content: bytes, request: ReadRequest) -> Table:
     archive = ZipFile(io.BytesIO(content)) if content.startswith(b"PK") else None
     if archive:
-        order.check_unpacked(sum(member.file_size for member in archive.infolist()))
+        request.check_unpacked(sum(member.file_size for member in archive.infolist()))
     workbook = CalamineWorkbook.from_filelike(io.BytesIO(content))
-    name = _choose_sheet(workbook, order)
+    name = _choose_sheet(workbook, request)
     broken = _broken_cells(archive, name) if archive and "xl/workbook.xml" in archive.namelist() else {}
     sheet = workbook.get_sheet_by_name(name)
-    order.check_size(rows=sheet.height - HEAD_ROWS, columns=sheet.width)
+    request.check_size(rows=sheet.height - HEAD_ROWS, columns=sheet.width)
     head = list(islice(_rows(sheet, broken), HEAD_ROWS))
-    header_at, _ = find_header(head, order)
-    return read_grid(head, header_at, islice(_rows(sheet, broken), header_at + 1, None), order)
+    header_at, _ = find_header(head, request)
+    return read_grid(head, header_at, islice(_rows(sheet, broken), header_at + 1, None), request)
 
 
 def _rows(sheet: CalamineSheet, broken: dict[int, list[int]]) -> Iterator[Row]:
@@ -61,8 +61,8 @@ def _broken_cells(archive: ZipFile, sheet: str) -> dict[int, list[int]]:
     return broken
 
 
-def _choose_sheet(workbook: CalamineWorkbook, order: Order) -> str:
-    names, wanted = workbook.sheet_names, order.options.sheet
+def _choose_sheet(workbook: CalamineWorkbook, request: ReadRequest) -> str:
+    names, wanted = workbook.sheet_names, request.options.sheet
     if wanted is not None:
         if chosen := [name for name in names if fold(name) == fold(wanted)]:
             return wanted if wanted in chosen else chosen[0]
@@ -71,7 +71,7 @@ def _choose_sheet(workbook: CalamineWorkbook, order: Order) -> str:
     if len(names) == 1:
         return names[0]
     heads = ((name, list(islice(_rows(workbook.get_sheet_by_name(name), {}), HEAD_ROWS))) for name in names)
-    known = {name: find_header(head, order)[1] for name, head in heads}
+    known = {name: find_header(head, request)[1] for name, head in heads}
     best = [name for name in names if known[name] == max(known.values())]
     if len(best) > 1 and known[best[0]]:
         message = f"The sheets {listed(best)} all have the spec's columns. Set `sheet` to one of them."
