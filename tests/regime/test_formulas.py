@@ -50,7 +50,7 @@ def test_any_text_is_refused_or_parses_to_terms_that_print_back(text):
         return
     assert parse(formula_text(terms)) == terms
     for factor in (factor for term in terms for factor in term):
-        assert np.isreal(factor(dict.fromkeys(factor.variables, np.array([-1.0, 0.0, 2.0])))).all()
+        assert np.asarray(factor(dict.fromkeys(factor.variables, np.array([-1.0, 0.0, 2.0])))).dtype == float
 
 
 @pytest.mark.parametrize(
