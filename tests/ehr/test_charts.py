@@ -36,7 +36,9 @@ SECOND = [*FIRST, order(DRUG_A, ago(20), status="stopped"), panel(ago(2), 160, 9
 
 def expected(clinic, stage=0, covariates=None, treatments=None, **measurements):
     patient = {"measurements": {"sbp": [170], "dbp": [100]} | measurements, "treatments": treatments or {}}
-    return clinic.regime.recommend(patient | {"covariates": COVARIATES | (covariates or {})}).stages[stage].model_dump()
+    return clinic.regime.recommend(patient | {"covariates": COVARIATES | (covariates or {})}).model_dump()["stages"][
+        stage
+    ]
 
 
 def test_readings_are_lined_up_by_occasion(clinic):

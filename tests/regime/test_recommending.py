@@ -70,30 +70,32 @@ def test_values_blips_and_intervals_follow_from_the_stored_coefficients(regime):
     assert (answer.treatment, answer.value) == max(
         ((each.treatment, each.value) for each in answer.options), key=lambda pair: pair[1]
     )
-    assert "interval" not in answer.model_dump()["options"][0]
+    assert "interval" not in regime.recommend(FIRST).model_dump()["stages"][0]["options"][0]
 
 
-@pytest.mark.parametrize("arms", [2, 3])
-def test_probabilities_equal_plain_monte_carlo(arms):
+@pytest.mark.parametrize(("arms", "blip"), [(2, "x1 + site"), (2, "x1 + site + x1:age"), (3, "x1 + site")])
+def test_probabilities_equal_plain_monte_carlo(arms, blip):
     frame, spec = three_stages(samples=50)
+    spec["stages"][0]["blip"] = blip
     regime = qregime.fit(frame[frame["a1"] != "therapy"] if arms == 2 else frame, spec)
     undecided = with_(FIRST, measurements={"x1": [0.9], "v": [0.6]})
     stage, answer = regime.stages[0], regime.recommend(undecided).stages[0]
     generator, draws, known = np.random.default_rng(0), 400_000, answer.calibrated["x1"]
 
     def blips(psi, x):
-        return np.column_stack([0 * x, psi[..., 0] + psi[..., 2] + psi[..., 1] * x[:, None]])
+        slope = psi[..., 1] + 50 * psi[..., 4:].sum(axis=-1)
+        return np.column_stack([0 * x, psi[..., 0] + psi[..., 2] + slope * x[:, None]])
 
     x, psi = generator.normal(known.estimate, known.sd, draws), estimates(stage.blip)
-    uncertain = generator.multivariate_normal(psi, stage.blip_covariance, draws).reshape(draws, -1, 4)
+    uncertain = generator.multivariate_normal(psi, stage.blip_covariance, draws).reshape(draws, arms - 1, -1)
     winners = np.bincount(blips(uncertain, x).argmax(axis=1), minlength=arms) / draws
     assert_allclose([each.probability_best for each in answer.options], winners, atol=0.01)
 
     error = stage.calibration.sigma_ee[0][0]
     reading = x + generator.normal(0, np.sqrt(error), draws)
     updated = known.estimate + known.sd**2 / (known.sd**2 + error) * (reading - known.estimate)
-    now, then = stage.treatments.index(answer.treatment), blips(psi.reshape(-1, 4), updated).argmax(axis=1)
-    truth = blips(psi.reshape(-1, 4), x)
+    now, then = stage.treatments.index(answer.treatment), blips(psi.reshape(arms - 1, -1), updated).argmax(axis=1)
+    truth = blips(psi.reshape(arms - 1, -1), x)
     assert answer.remeasure["x1"].probability_of_change == pytest.approx(np.mean(then != now), abs=0.004)
     assert answer.remeasure["x1"].expected_gain == pytest.approx(
         np.mean(truth[range(draws), then] - truth[:, now]), abs=0.002
@@ -214,7 +216,7 @@ def test_a_naive_model_says_that_it_ignores_reading_error():
     answer = qregime.fit(*paper(calibration="first")).recommend(
         {"measurements": {"x1": [None, 1, 2]}, "covariates": {"z1": 0}}
     )
-    assert answer.stages[0].calibrated["x1"].model_dump() == {"estimate": 1, "replicates": 1}
+    assert answer.model_dump()["stages"][0]["calibrated"]["x1"] == {"estimate": 1, "replicates": 1}
     assert [notice.code for notice in answer.warnings] == ["uncalibrated"]
 
 

@@ -33,7 +33,8 @@ class CardWriter:
         if not advice.has_intervals:
             cautions.append("This model has no bootstrap, so there is no interval, and the chances below are too sure.")
         paragraphs = [*advice.paragraphs(), *self._basis(chart, answer)]
-        numbers = {"model_id": answer.model_id} | {key: each for key, each in stage.model_dump().items() if each != {}}
+        fields = answer.model_dump()["stages"][stage.stage - 1]
+        numbers = {"model_id": answer.model_id} | {key: each for key, each in fields.items() if each != {}}
         return self._card(advice.summary(), cautions, paragraphs, {"qregime": numbers})
 
     def lacking(self, chart: Chart) -> Card:

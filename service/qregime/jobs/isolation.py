@@ -5,6 +5,7 @@ can be stopped at once, may crash or run out of memory without harm, and take th
 Children are forked from a server that has already imported everything. Only bytes cross the pipe.
 """
 
+import gc
 import multiprocessing
 import os
 import resource
@@ -124,6 +125,7 @@ def _serve(parent: Connection, task: Task, max_memory: int) -> None:
 
     exit_with_parent()
     os.nice(10)
+    gc.disable()  # the process is short-lived, and collecting among a table's cells would double the time to read it
     os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # a native parser's last words may quote the file
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     soft, hard = resource.getrlimit(resource.RLIMIT_DATA)
@@ -132,8 +134,11 @@ def _serve(parent: Connection, task: Task, max_memory: int) -> None:
             resource.setrlimit(resource.RLIMIT_DATA, (max_memory, hard))
     try:
         arguments = parent.recv_bytes()
-        content = b"".join(iter(parent.recv_bytes, b""))
-        output = getattr(tasks, task)(arguments, content, lambda share: parent.send_bytes(_PROGRESS + b"%f" % share))
+        output = getattr(tasks, task)(
+            arguments,
+            b"".join(iter(parent.recv_bytes, b"")),
+            lambda share: parent.send_bytes(_PROGRESS + b"%f" % share),
+        )
         for part in output:
             parent.send_bytes(_OUTPUT + part)
         parent.send_bytes(_DONE)

@@ -34,7 +34,11 @@ class Sums:
 
     @cached_property
     def _kept(self) -> Floats | None:
-        return self._multiply(slice(0, self._patients)) if len(self._products) * self._patients <= _KEPT else None
+        if len(self._products) * self._patients > _KEPT:
+            return None
+        products = self._multiply(slice(0, self._patients))
+        self._columns.clear()
+        return products
 
     def _multiply(self, tile: slice) -> Floats:
         products = np.empty((len(self._products), tile.stop - tile.start))

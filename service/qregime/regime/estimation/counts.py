@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from qregime.regime.arrays import Counts
 
 _MOST_RESAMPLES = 256
-_MOST_COUNTS = 2**27
+_MOST_COUNTS = 2**26
 _CHUNK = 2**16
 _MARGIN = 4  # standard deviations by which the Poisson total aims short
 _COMMON = 5  # counts up to this are found by comparisons; the few above it by search

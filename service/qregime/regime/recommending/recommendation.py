@@ -1,11 +1,19 @@
 """The answer for one patient. Fields that do not apply are left out of its JSON."""
 
-from pydantic import Field
+from dataclasses import dataclass
+from typing import Annotated
+
+from pydantic import ConfigDict, Field, with_config
 
 from qregime.regime.document import Document, Notice, absent
 
+# The parts are dataclasses because a batch makes a dozen for each patient, and validating them took much of its time.
+_CONFIG = ConfigDict(use_attribute_docstrings=True)
 
-class Interval(Document):
+
+@with_config(_CONFIG)
+@dataclass(slots=True, kw_only=True)
+class Interval:
     """A confidence interval at the level of the model's bootstrap."""
 
     lower: float
@@ -14,7 +22,9 @@ class Interval(Document):
     """The upper limit."""
 
 
-class Option(Document):
+@with_config(_CONFIG)
+@dataclass(slots=True, kw_only=True)
+class Option:
     """One of a stage's treatments, for this patient."""
 
     treatment: str
@@ -23,25 +33,29 @@ class Option(Document):
     """The expected outcome with this treatment now and the best ones later."""
     blip: float
     """That value less the reference treatment's."""
-    interval: Interval | None = Field(default=None, exclude_if=absent)
+    interval: Annotated[Interval | None, Field(exclude_if=absent)] = None
     """For the blip at the calibrated values. Absent for the reference, and for a model without a bootstrap."""
     probability_best: float
     """The chance that this is truly the best treatment, counting what is unknown about both the patient's true values
     and the coefficients. Without a bootstrap the coefficients are taken as exact, so it is too sure."""
 
 
-class Calibrated(Document):
+@with_config(_CONFIG)
+@dataclass(slots=True, kw_only=True)
+class Calibrated:
     """What a patient's readings say about a measurement's true value."""
 
     estimate: float
     """The best linear prediction of the true value; for the calibrations `mean` and `first`, that reading."""
-    sd: float | None = Field(default=None, exclude_if=absent)
+    sd: Annotated[float | None, Field(exclude_if=absent)] = None
     """The standard deviation of the true value around it. Absent for `mean` and `first`."""
     replicates: int
     """The number of readings used."""
 
 
-class Remeasure(Document):
+@with_config(_CONFIG)
+@dataclass(slots=True, kw_only=True)
+class Remeasure:
     """What one more reading would be worth. The coefficients are taken as they are, with or without a bootstrap."""
 
     probability_of_change: float
@@ -50,7 +64,9 @@ class Remeasure(Document):
     """By how much it improves the outcome on average. Never negative, whatever the goal."""
 
 
-class StageRecommendation(Document):
+@with_config(_CONFIG)
+@dataclass(slots=True, kw_only=True)
+class StageRecommendation:
     """The answer at one stage, from what was known at that stage alone."""
 
     stage: int
@@ -70,7 +86,9 @@ class StageRecommendation(Document):
     """Earlier treatments that were not given in the request, and are taken to be the recommended ones."""
 
 
-class PendingStage(Document):
+@with_config(_CONFIG)
+@dataclass(slots=True, kw_only=True)
+class PendingStage:
     """A stage that cannot be answered yet."""
 
     stage: int

@@ -1,9 +1,9 @@
 """Takes a patient through the stages in order. It works from the stored regime alone, one patient at a time."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
-from pydantic import ValidationError
 
 from qregime.regime.consistency import levels_of
 from qregime.regime.design import StageDesign
@@ -71,8 +71,10 @@ class Recommender:
                 break
             try:
                 calibrated, posteriors = self._calibrate(design, history, posteriors)
+                if not math.isfinite(sum([each.estimate for each in calibrated.values()])):
+                    raise ArithmeticError
                 best, options, remeasure = rule.apply(values, posteriors)
-            except (ArithmeticError, ValidationError):
+            except ArithmeticError:
                 raise self._undefined(design, history, root) from None
             warnings += rule.extrapolations(values)
             stages.append(
@@ -83,12 +85,12 @@ class Recommender:
                     options=options,
                     calibrated=calibrated,
                     remeasure=remeasure,
-                    assumed_treatments=assumed,
+                    assumed_treatments=dict(assumed),
                 )
             )
             if design.treatment not in values:
                 values[design.treatment] = best
-                assumed = assumed | {design.treatment: options[best].treatment}
+                assumed[design.treatment] = options[best].treatment
 
         pending = [
             PendingStage(stage=index + 1, needs=needs[index] or [name for names in needs[:index] for name in names])
@@ -110,9 +112,8 @@ class Recommender:
             return calibrated, posteriors
 
         estimates, posterior = calibration.calibrate(history)
-        history.values.update(zip(posterior.names, estimates, strict=True))
         for name, estimate, sd in zip(posterior.names, estimates, posterior.sds, strict=True):
-            readings = history.readings[name]
+            history.values[name], readings = estimate, history.readings[name]
             calibrated[name] = Calibrated(estimate=estimate, sd=sd, replicates=len(readings) - readings.count(None))
         return calibrated, (*posteriors, posterior)
 

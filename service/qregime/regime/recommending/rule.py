@@ -20,7 +20,7 @@ from qregime.regime.recommending.uncertainty import Spread, Uncertainty
 from qregime.regime.results import FittedStage
 from qregime.regime.spec import Spec
 
-_LARGEST = 1e100
+_LARGEST = 1e80  # squared, and times any stored covariance, it is still finite
 
 
 class Rule:

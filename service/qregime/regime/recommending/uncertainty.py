@@ -3,14 +3,13 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
-from operator import sub
+from functools import cache, cached_property, lru_cache
 from statistics import NormalDist
 
 import numpy as np
 
 from qregime.regime.arrays import Floats, Values
-from qregime.regime.formulas.columns import Column
+from qregime.regime.formulas.columns import Column, variables_of
 from qregime.regime.formulas.expectation import Covariance, evaluate
 from qregime.regime.linalg import dot, quadratic_form, square_root
 from qregime.regime.recommending.posterior import Posterior
@@ -18,10 +17,9 @@ from qregime.regime.recommending.recommendation import Remeasure
 
 _NODES = 2048
 _READING_NODES = 1000
-_WORTHLESS = Remeasure(probability_of_change=0.0, expected_gain=0.0)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Spread:
     """The normal law of the true values around X̂, for all the measurements known at a stage."""
 
@@ -80,6 +78,11 @@ class Uncertainty:
         self._covariance = covariance
         self._psi: list[float] = merits[0].tolist()
         self._covariance_rows: list[list[float]] = covariance.tolist()
+        # Unless a measurement interacts with something, its effects are the same for all who share a spread.
+        measured = [column for column in columns if column.degree]
+        origin = {name: 0.0 for column in measured for name in column.measurements}
+        self._fixed_slopes = set(variables_of(measured)) <= set(origin)
+        self._fixed_effects = lru_cache(maxsize=512)(lambda spread: self._effects(origin, spread))
         self._expected = expected
         self._closed_form = len(merits) == 1 and all(column.degree <= 1 for column in columns)
 
@@ -95,31 +98,32 @@ class Uncertainty:
 
     def _normal(self, values: Values, terms: list[float], spread: Spread) -> tuple[list[float], dict[str, Remeasure]]:
         """Two treatments and a blip that is linear in the measurements: one normal variable decides."""
-        psi = self._psi
-        merit, variance = dot(psi, terms), quadratic_form(self._covariance_rows, terms)
-        for steps in spread.directions:
-            change = self._change(values, terms, steps)
-            variance += dot(psi, change) ** 2 + quadratic_form(self._covariance_rows, change)
+        merit = dot(self._psi, terms)
+        from_patient, shifts = self._fixed_effects(spread) if self._fixed_slopes else self._effects(values, spread)
+        variance = from_patient + quadratic_form(self._covariance_rows, terms)
         better = _normal_cdf(merit / math.sqrt(variance)) if variance > 0 else float(merit > 0)
 
         remeasure = {}
-        for name, steps in spread.moves.items():
-            shift = abs(dot(psi, self._change(values, terms, steps)))
+        for name, shift in shifts.items():
             z = abs(merit) / shift if shift else math.inf
             if not z < 30:
-                remeasure[name] = _WORTHLESS
+                remeasure[name] = Remeasure(probability_of_change=0.0, expected_gain=0.0)
                 continue
             flips = _normal_cdf(-z)
             gain = shift * (math.exp(-z * z / 2) / math.sqrt(2 * math.pi) - z * flips)
             remeasure[name] = Remeasure(probability_of_change=flips, expected_gain=max(gain, 0.0))
         return [1 - better, better], remeasure
 
-    def _change(self, values: Values, terms: list[float], steps: dict[str, float]) -> list[float]:
-        """In the blip's terms, when the measurements move by `steps`."""
-        moved = values.copy()
-        for name, step in steps.items():
-            moved[name] += step
-        return list(map(sub, evaluate(self._columns, moved), terms))
+    def _effects(self, values: Values, spread: Spread) -> tuple[float, dict[str, float]]:
+        """The blip's variance that is due to the true values, and the SD of its move on each further reading."""
+
+        def change(steps: dict[str, float]) -> list[float]:
+            moved = values | {name: values[name] + step for name, step in steps.items()}
+            return [float(column(moved) - column(values)) if column.degree else 0.0 for column in self._columns]
+
+        changes = map(change, spread.directions)
+        variance = sum(dot(self._psi, each) ** 2 + quadratic_form(self._covariance_rows, each) for each in changes)
+        return variance, {name: abs(dot(self._psi, change(steps))) for name, steps in spread.moves.items()}
 
     def _probabilities(self, values: Values, spread: Spread) -> list[float]:
         """Count the winners over fixed quasi-random draws of the true values and the coefficients."""
@@ -131,6 +135,8 @@ class Uncertainty:
         for column, term in zip(coefficients, evaluate(self._columns, moved), strict=True):
             merits[1:] += column * term
         winners = merits.argmax(axis=0)[np.isfinite(merits).all(axis=0)]
+        if not len(winners):
+            raise ArithmeticError
         probabilities: list[float] = (np.bincount(winners, minlength=len(merits)) / len(winners)).tolist()
         return probabilities
 
@@ -143,7 +149,9 @@ class Uncertainty:
             merits[1:] += column[:, None] * term
         gains = merits.max(axis=0) - merits[best]
         gains = gains[np.isfinite(gains)]
-        return Remeasure(probability_of_change=np.count_nonzero(gains) / len(gains), expected_gain=gains.mean())
+        return Remeasure(
+            probability_of_change=int(np.count_nonzero(gains)) / len(gains), expected_gain=float(gains.mean())
+        )
 
     @cached_property
     def _draws(self) -> tuple[Floats, Floats]:

@@ -88,7 +88,10 @@ def collect(records: Iterator[tuple[int, Row]], names: Sequence[str], request: R
 
 
 def is_blank(row: Row) -> bool:
-    return all(cell is None or (isinstance(cell, str) and not cell.strip()) for cell in row)
+    for cell in row:  # noqa: SIM110 - this runs for every row, and all() is three times slower
+        if cell is not None and (not isinstance(cell, str) or cell.strip()):
+            return False
+    return True
 
 
 def _check_nothing_above(rows: Sequence[Row], positions: Sequence[int], request: ReadRequest) -> None:
