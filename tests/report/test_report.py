@@ -8,14 +8,16 @@ import pytest
 
 import qregime
 from qregime.regime.regime import designs_of
-from qregime.report.heading import Heading
+from qregime.regime.versions import ModelSummary
 from qregime.report.page import render_report
 from qregime.report.profiles import Tailoring
 from qregime.report.rules import word_rule
 from tests.support.browser import chromium
 from tests.support.data import estimates, one_stage, paper, three_stages
 
-HEADING = Heading(id="id", name="model", version=1, active=False, created_at=datetime.now(UTC), retired_at=None)
+HEADING = ModelSummary(
+    id="id", name="model", version=1, active=False, created_at=datetime.now(UTC), retired_at=None, patients=2000
+)
 HOSTILE = ["_<script>alert(1)</script>", "$x^$ & </svg><img src=x onerror=alert(1)>"]
 
 

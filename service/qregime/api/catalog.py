@@ -10,10 +10,10 @@ from qregime.logs import log
 from qregime.regime.limits import Limits
 from qregime.regime.recommending.recommender import Recommender
 from qregime.regime.regime import Regime, recommender_of
+from qregime.regime.versions import ModelSummary
 from qregime.store import bindings, keys, models
 from qregime.store.database import STALE_SECONDS, Database, outage, revision
 from qregime.store.keys import Key
-from qregime.store.models import ModelSummary
 
 _POLL_SECONDS = 0.2
 _PATIENCE_SECONDS = 4

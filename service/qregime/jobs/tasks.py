@@ -13,7 +13,7 @@ from qregime.regime.fitting import check_estimable, fit_regime
 from qregime.regime.limits import UNLIMITED
 from qregime.regime.plan import Plan
 from qregime.regime.regime import Regime
-from qregime.report.heading import Heading
+from qregime.regime.versions import ModelSummary
 from qregime.tables.formats.records import without_rows
 from qregime.tables.options import ReadRequest
 from qregime.tables.reader import read_cohort
@@ -46,4 +46,6 @@ def fit(arguments: bytes, content: bytes, progress: Progress) -> Iterator[bytes]
 def report(arguments: bytes, content: bytes, progress: Progress) -> Iterator[bytes]:
     from qregime.report.page import render_report
 
-    yield render_report(Regime.from_json(content, limits=UNLIMITED), Heading.model_validate_json(arguments)).encode()
+    yield render_report(
+        Regime.from_json(content, limits=UNLIMITED), ModelSummary.model_validate_json(arguments)
+    ).encode()

@@ -9,8 +9,8 @@ from qregime.regime.design import StageDesign
 from qregime.regime.regime import Regime, designs_of
 from qregime.regime.results import FittedStage
 from qregime.regime.summary import comparator_name, confidence_interval, figure
+from qregime.regime.versions import ModelSummary
 from qregime.report import plots
-from qregime.report.heading import Heading
 from qregime.report.profiles import Tailoring
 from qregime.report.rules import Wording, held_at, word_rule
 
@@ -32,7 +32,7 @@ class StageSection:
     checks: list[Plot]
 
 
-def render_report(regime: Regime, heading: Heading) -> str:
+def render_report(regime: Regime, heading: ModelSummary) -> str:
     environment = Environment(
         loader=PackageLoader("qregime.report"),
         autoescape=True,

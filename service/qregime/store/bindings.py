@@ -4,6 +4,7 @@ import sqlalchemy as sa
 
 from qregime.ehr.binding import Binding, binding_faults
 from qregime.regime.errors import QregimeError, fault, refuse_any
+from qregime.regime.versions import ModelSummary
 from qregime.store import audit, models, schema
 from qregime.store.database import lock_catalog
 
@@ -32,7 +33,7 @@ def delete_binding(connection: sa.Connection, binding_id: str, key_id: str | Non
     audit.record(connection, "binding_deleted", key_id, binding_id)
 
 
-def check_bindings_fit(connection: sa.Connection, model: models.ModelSummary) -> None:
+def check_bindings_fit(connection: sa.Connection, model: ModelSummary) -> None:
     """Refuse a version that the bindings of its name could not feed."""
     regime = models.regime_of(connection, model)
     faults = [

@@ -1,46 +1,18 @@
 """Versions of models. A model's numbers never change; only whether it is active or retired does."""
 
 import uuid
-from datetime import datetime
 from typing import Literal
 
 import sqlalchemy as sa
 
-from qregime.regime.document import Document
 from qregime.regime.errors import QregimeError
 from qregime.regime.limits import UNLIMITED
 from qregime.regime.regime import Regime
+from qregime.regime.versions import ModelSummary
 from qregime.store import audit, schema
 from qregime.store.database import lock_catalog, page
 
 _table = schema.models
-
-
-class ModelSummary(Document):
-    """One version of a model, without its numbers."""
-
-    id: str
-    """Identifies this version for good."""
-    name: str
-    """Shared by all versions. As a model's address, it means the active one."""
-    version: int
-    """Counted from 1 under each name."""
-    active: bool
-    """Whether the name stands for this version. The first version starts active; a later one must be activated."""
-    created_at: datetime
-    """When it was fitted or imported."""
-    retired_at: datetime | None
-    """When it was retired. A retired model can be read, but recommends nothing."""
-    patients: int
-    """How many patients were fitted."""
-
-    @property
-    def title(self) -> str:
-        return f"{self.name} version {self.version}"
-
-    def check_not_retired(self) -> None:
-        if self.retired_at:
-            raise QregimeError.at("model_retired", "model", f"{self.title} is retired.")
 
 
 _summaries = sa.select(*(_table.c[field] for field in ModelSummary.model_fields))

@@ -13,9 +13,8 @@ from qregime.api.operations import Limit, Offset, Page, operation, router
 from qregime.jobs.isolation import run_isolated
 from qregime.regime.errors import QregimeError
 from qregime.regime.regime import ModelName, Regime
-from qregime.report.heading import Heading
+from qregime.regime.versions import ModelSummary
 from qregime.store import bindings, models
-from qregime.store.models import ModelSummary
 
 routes = router("Models")
 Address: TypeAlias = Annotated[
@@ -92,7 +91,7 @@ async def get_report(request: Request, model: Address) -> HTMLResponse:
     """Get one self-contained, printable page for reviewing a model before it is activated."""
     service = call_of(request).service
     summary, regime = await service.query(_read, model)
-    heading = Heading(**summary.model_dump(exclude={"patients"})).model_dump_json()
+    heading = summary.model_dump_json()
     async with service.children:
         page = await run_in_threadpool(run_isolated, "report", heading, [regime.to_json().encode()], service.settings)
     return HTMLResponse(b"".join(page), headers=_REPORT_POLICY)
