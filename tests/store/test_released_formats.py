@@ -7,18 +7,10 @@ from pathlib import Path
 import pytest
 
 from qregime import Regime
+from tests.support.data import differences
 from tests.support.service import bearer, served
 
 FORMATS = sorted((Path(__file__).parents[1] / "fixtures").glob("format-*"))
-
-
-def holds(actual, expected):
-    """Later releases may add fields, and differ in the last digits."""
-    if isinstance(expected, dict):
-        return all(key in actual and holds(actual[key], value) for key, value in expected.items())
-    if isinstance(expected, list):
-        return len(actual) == len(expected) and all(map(holds, actual, expected))
-    return actual == (pytest.approx(expected, rel=1e-6, abs=1e-9) if isinstance(expected, float) else expected)
 
 
 @pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
@@ -26,8 +18,8 @@ def test_an_exported_model_opens_and_answers_as_it_did(folder):
     expected, text = json.loads((folder / "expected.json").read_text()), (folder / "model.json").read_text()
     regime = Regime.from_json(text)
 
-    assert holds(json.loads(regime.to_json()), json.loads(text) | {"format": regime.format})
-    assert holds(regime.recommend(expected["patient"]).model_dump()["stages"], expected["stages"])
+    assert not differences(json.loads(regime.to_json()), json.loads(text) | {"format": regime.format})
+    assert not differences(regime.recommend(expected["patient"]).model_dump()["stages"], expected["stages"])
 
 
 @pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
@@ -39,9 +31,9 @@ def test_a_database_opens_with_its_models_key_binding_and_queued_job(folder, tmp
         answer = client.post("/recommend", json={"model": "kept", "patient": expected["patient"]}).json()
         job = client.get(f"/jobs/{expected['queued_job']}", params={"wait": 30}).json()
 
-        assert holds(answer["stages"], expected["stages"])
-        assert holds(client.get("/cds-bindings/kept").json(), expected["binding"])
-        assert holds(client.get("/audit").json()["items"][-len(expected["audit"]) :], expected["audit"])
+        assert not differences(answer["stages"], expected["stages"])
+        assert not differences(client.get("/cds-bindings/kept").json(), expected["binding"])
+        assert not differences(client.get("/audit").json()["items"][-len(expected["audit"]) :], expected["audit"])
         assert job["status"] == "succeeded"
         first, second = (client.get(f"/models/{model}").json() for model in ("kept", job["model_id"]))
         assert second["version"] == 2

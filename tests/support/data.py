@@ -59,6 +59,22 @@ def estimates(coefficients):
     return np.array([each.estimate for each in coefficients])
 
 
+def differences(actual, expected, tolerance=1e-9, loose=None, path=""):
+    """Where `actual` lacks or contradicts `expected`. It may have more fields. `loose` has some fields' tolerances."""
+    if isinstance(expected, dict) and isinstance(actual, dict):
+        parts = [(key, actual.get(key, "absent"), value) for key, value in expected.items()]
+    elif isinstance(expected, list) and isinstance(actual, list | tuple) and len(actual) == len(expected):
+        parts = list(zip(range(len(expected)), actual, expected, strict=True))
+    else:
+        wanted = pytest.approx(expected, rel=tolerance, abs=tolerance) if isinstance(expected, float) else expected
+        return [] if actual == wanted else [(path, actual, expected)]
+    return [
+        each
+        for key, ours, theirs in parts
+        for each in differences(ours, theirs, (loose or {}).get(key, tolerance), loose, f"{path}.{key}")
+    ]
+
+
 def codes(regime):
     return [notice.code for notice in regime.warnings]
 

@@ -1,0 +1,121 @@
+"""What a release stored opens whole, and gives the answers that it gave."""
+
+import json
+import re
+
+import numpy as np
+import pytest
+
+import qregime
+from tests.support.data import EXAMPLES, differences, example, paper, three_stages
+from tests.support.service import Site, bearer
+
+pytestmark = pytest.mark.slow
+# These follow the resamples or the quasi-random points, so they may differ by Monte Carlo error.
+_RESAMPLED = {"se", "lower", "upper", "blip_covariance", "failed"}
+_SIMULATED = {"probability_best": 0.01}
+
+
+def kinds():
+    """A table and a spec for every method, calibration and error model."""
+    found = {name: three_stages(samples=20, calibration=name) for name in ("stage", "history", "mean", "first")}
+    found |= {name: paper(600, samples=20) for name in ("published", "dwols", "expected", "m_out_of_n", "per_stage")}
+    found |= {"point": paper(), "raters": three_stages(samples=20, calibration="history", pseudo_outcome="observed")}
+    frame, spec = found["raters"]
+    frame.loc[::7, "v_2"] = np.nan
+    spec["stages"][0]["measurements"]["x1"]["raters"] = True
+    spec["stages"][1]["measurements"]["x2"]["error_sd"] = 0.5
+    found["dwols"][1]["method"] = "dwols"
+    for stage in found["dwols"][1]["stages"]:
+        stage["propensity"] = "x1 + z1"
+    found["expected"][1]["nonlinear"] = "expected"
+    found["expected"][1]["stages"][1]["blip"] = "x2 + I(x2 ^ 2) + I(x1 > 1)"
+    found["m_out_of_n"][1]["bootstrap"]["method"] = "m_out_of_n"
+    frame, spec = found["per_stage"]
+    frame.loc[::5, "a2"] = frame.loc[::40, "z1"] = np.nan
+    spec |= {"outcome": {"per_stage": ["x1", "y"], "combine": "mean", "goal": "minimize"}, "missing": "drop"}
+    return found
+
+
+def patients(frame, spec):
+    """The table's first rows as new patients. Every other one has their first treatment."""
+    for position, row in enumerate(json.loads(frame.head(12).to_json(orient="records"))):
+        patient = {"measurements": {}, "covariates": {}, "treatments": {"a1": row["a1"]} if position % 2 else {}}
+        for stage in spec["stages"]:
+            readings = {name: [row[c] for c in each["columns"]] for name, each in stage["measurements"].items()}
+            patient["measurements"] |= {name: each for name, each in readings.items() if any(each)}
+            patient["covariates"] |= {
+                name: row[name] for name in stage.get("covariates", []) + stage.get("factors", [])
+            }
+        yield patient
+
+
+def answers(client, name, frame, spec):
+    return client.post("/recommend/batch", json={"model": name, "patients": list(patients(frame, spec))}).json()
+
+
+def card(client):
+    answer = client.post("/cds-services/kept", json=example("depression/chart.json")).json()
+    return answer["cards"][0]["extension"]
+
+
+def point_estimates(model):
+    """Without what may change when the same data is fitted again. Later releases may add warnings."""
+
+    def kept(node):
+        if isinstance(node, dict):
+            return {key: kept(value) for key, value in node.items() if key not in _RESAMPLED}
+        return list(map(kept, node)) if isinstance(node, list) else node
+
+    parts = ("spec", "patients", "dropped_patients", "value", "comparisons", "stages", "bootstrap")
+    return kept({part: model[part] for part in parts}) | {"data": model["provenance"]["data_sha256"]}
+
+
+def test_a_database_that_it_filled_and_the_models_that_it_exported(release, database_url, tmp_path):
+    fits = kinds()
+    with Site(tmp_path, database_url, release.command) as site:
+        key = bearer(site.key("admin"))
+        _, client = site.serve()
+        client.headers.update(key)
+        models = {name: client.fitted(name, spec, frame) for name, (frame, spec) in fits.items()}
+        exports = {name: client.get(f"/models/{name}/export").text for name in fits}
+        given = {name: answers(client, name, *fits[name]) for name in fits}
+        client.fitted("depression", example("depression/spec.json"), (EXAMPLES / "depression/trial.csv").read_bytes())
+        client.put("/cds-bindings/kept", json=example("depression/binding.json")).raise_for_status()
+        binding, discovery, advice = client.get("/cds-bindings/kept").json(), client.get("/cds-services"), card(client)
+    with Site(tmp_path, database_url, release.command) as site:
+        _, client = site.serve("--no-worker")
+        client.headers.update(key)
+        queued = {name: client.upload(name, spec, frame) for name, (frame, spec) in fits.items()}
+        assert {client.job(each)["status"] for each in queued.values()} == {"queued"}
+        audit = client.get("/audit", params={"limit": 500}).json()["items"]
+
+    with Site(tmp_path, database_url) as site:
+        _, client = site.serve()
+        assert client.get("/models").status_code == 401
+        client.headers.update(key)
+        for name, (frame, spec) in fits.items():
+            stored = {field: value for field, value in models[name].items() if field != "format"}
+            assert differences(client.get(f"/models/{name}").json(), stored) == []
+            assert differences(answers(client, name, frame, spec), given[name], loose=_SIMULATED) == []
+            assert "<svg" in client.get(f"/models/{name}/report").text
+
+            imported = client.post("/models/import", params={"name": f"{name}.copy"}, content=exports[name]).json()
+            assert differences(imported["stages"], stored["stages"]) == []
+            regime = qregime.Regime.from_json(exports[name])
+            for patient, result in zip(patients(frame, spec), given[name]["results"], strict=True):
+                if answer := result.get("recommendation"):
+                    ours = regime.recommend(patient).model_dump() | {"model_id": answer["model_id"]}
+                    assert differences(ours, answer, loose=_SIMULATED) == []
+
+            from_queue = client.get(f"/models/{client.finish(queued[name])['model_id']}").json()
+            for refit in (from_queue, client.fitted(name, spec, frame)):
+                assert differences(point_estimates(refit), point_estimates(stored)) == []
+                assert {each["code"] for each in refit["warnings"]} >= {each["code"] for each in stored["warnings"]}
+
+        assert differences(client.get("/cds-bindings/kept").json(), binding) == []
+        assert differences(card(client), advice) == []
+        [theirs], [ours] = discovery.json()["services"], client.get("/cds-services").json()["services"]
+        assert set(ours["prefetch"]) >= set(theirs["prefetch"])
+        assert client.get("/audit", params={"limit": 500}).json()["items"][-len(audit) :] == audit
+        assert not re.search('"level": ?"error"', site.log)
