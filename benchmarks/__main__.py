@@ -1,4 +1,4 @@
-"""`make benchmark`, or `python -m benchmarks [fitting] [recommending] [uploading]`. Takes some five minutes.
+"""`make benchmark`, or `python -m benchmarks [GROUP …]`. Takes some ten minutes.
 
 Each ratio comes from alternating its two sides within one run, so a busy machine slows both.
 """
@@ -9,12 +9,18 @@ import sys
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # one core for every contestant
 
-from benchmarks import fitting, serving
+from benchmarks import hospital, paper, released, serving
 
-GROUPS = {"fitting": fitting.run, "recommending": serving.recommending, "uploading": serving.uploading}
+GROUPS = {
+    "hospital": hospital.run,
+    "released": released.run,
+    "paper": paper.run,
+    "recommending": serving.recommending,
+    "uploading": serving.uploading,
+}
 
-print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
-print("| Measure | Result | Target | Met |\n|---|---|---|---|")
+print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
 for name in sys.argv[1:] or GROUPS:
+    print(f"\n{name}\n\n| Measure | Result | Target | Met |\n|---|---|---|---|")
     for measure, result, target, met in GROUPS[name]():
         print(f"| {measure} | {result} | {target} | {'' if met is None else 'yes' if met else 'NO'} |", flush=True)

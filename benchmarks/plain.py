@@ -7,23 +7,15 @@ diagnostics.
 import numpy as np
 
 
-def bootstrap(frame, samples=200, *, hoisted=False, cubic=False, dwols=False):
-    """The blips' standard errors.
-
-    The plain loop resamples the table's rows and refits from them. If `hoisted`, each patient's count, mean and sum of
-    squares of readings are worked out once, outside the loop, which is the first step of tuning it.
-    """
+def bootstrap(frame, samples=200, *, cubic=False, dwols=False):
+    """The blips' standard errors."""
     exact = [frame[name].to_numpy(float) for name in ("y", "z1", "a1", "z2", "a2")]
     readings = [frame[[f"w{stage}{occasion}" for occasion in (1, 2, 3)]].to_numpy().T.copy() for stage in (1, 2)]
-    summaries = [column for each in readings for column in _summarise(each)]
     generator = np.random.default_rng(0)
     draws = []
     for _ in range(samples):
         drawn = generator.integers(len(frame), size=len(frame))
-        if hoisted:
-            measured = [column[drawn] for column in summaries]
-        else:
-            measured = [column for each in readings for column in _summarise(each.take(drawn, axis=1))]
+        measured = [column for each in readings for column in _summarise(each.take(drawn, axis=1))]
         draws.append(_refit(*(column[drawn] for column in exact), *measured, cubic, dwols))
     return np.std(draws, axis=0, ddof=1)
 

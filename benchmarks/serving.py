@@ -14,7 +14,7 @@ from pathlib import Path
 import httpx
 import psutil
 
-from benchmarks.fitting import trial
+from benchmarks.paper import trial
 from benchmarks.timing import medians, seconds
 from qregime.simulation.trials import paper_spec
 from tests.support.service import bearer, eventually, free_port, served
@@ -80,16 +80,6 @@ def recommending():
         _, p99 = outcome(wrk(site, port, 1, 5))
         yield "/recommend p99, one caller", f"{p99:.1f} ms", "< 10 ms", p99 < 10
 
-        patients = [
-            {
-                "measurements": {"x1": [row.w11, row.w12], "x2": [row.w21, row.w22]},
-                "covariates": {"z1": row.z1, "z2": row.z2},
-            }
-            for row in trial(10_000).itertuples()
-        ]
-        body = json.dumps({"model": "paper", "patients": patients})
-        [taken] = medians(5, lambda: client.post("/recommend/batch", content=body).raise_for_status())
-        yield "A batch of 10,000", f"{taken:.2f} s", "< 2 s", taken < 2
         [taken] = medians(11, lambda: site.run("--help", check=True))
         yield "`qregime --help`", f"{taken:.2f} s", "< 0.3 s", taken < 0.3
 

@@ -1,5 +1,6 @@
 """The docs' commands run, their answers are the service's, and their tables are complete."""
 
+import ast
 import json
 import os
 import re
@@ -13,7 +14,7 @@ import pytest
 
 from qregime import Spec
 from qregime.ehr.binding import Binding
-from qregime.regime.errors import Code
+from qregime.regime.base.errors import Code
 from qregime.settings import Settings
 from tests.support.data import EXAMPLES, ROOT, example
 from tests.support.service import served
@@ -89,3 +90,12 @@ def test_links_lead_somewhere():
         for file, anchor in re.findall(r"\]\(([^)#:]+)#?([\w-]*)\)", path.read_text()):
             assert (target := path.parent / file).exists(), (path, file)
             assert not anchor or f"# {anchor.replace('-', ' ')}\n" in target.read_text().lower(), (path, anchor)
+
+
+def test_the_functions_that_the_method_page_names_are_there_with_a_docstring():
+    rows = re.findall(r"^\|.*\| (`.*`) \| `([\w/]+\.py)` \|$", PAGES["method.md"].read_text(), re.MULTILINE)
+    assert len(rows) > 10
+    for names, file in rows:
+        nodes = ast.walk(ast.parse((ROOT / "service/qregime/regime" / file).read_text()))
+        documented = {node.name for node in nodes if isinstance(node, ast.FunctionDef) and ast.get_docstring(node)}
+        assert set(re.findall(r"\w+", names)) <= documented, file

@@ -9,24 +9,23 @@ from typing import TYPE_CHECKING
 from qregime.version import __version__
 
 if TYPE_CHECKING:
-    from qregime.library import fit
-    from qregime.regime.errors import QregimeError
-    from qregime.regime.limits import Limits
+    from qregime.library import Regime, fit
+    from qregime.regime.base.errors import QregimeError
+    from qregime.regime.base.limits import Limits
     from qregime.regime.recommending.patient import Patient
     from qregime.regime.recommending.recommendation import Recommendation
-    from qregime.regime.regime import Regime
-    from qregime.regime.spec import Spec
+    from qregime.regime.spec.fields import Spec
 
 __all__ = ["Limits", "Patient", "QregimeError", "Recommendation", "Regime", "Spec", "__version__", "fit"]
 
 _MODULES = {
     "fit": "qregime.library",
-    "Limits": "qregime.regime.limits",
+    "Limits": "qregime.regime.base.limits",
     "Patient": "qregime.regime.recommending.patient",
-    "QregimeError": "qregime.regime.errors",
+    "QregimeError": "qregime.regime.base.errors",
     "Recommendation": "qregime.regime.recommending.recommendation",
-    "Regime": "qregime.regime.regime",
-    "Spec": "qregime.regime.spec",
+    "Regime": "qregime.library",
+    "Spec": "qregime.regime.spec.fields",
 }
 
 

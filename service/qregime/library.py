@@ -1,22 +1,47 @@
-"""Fitting from Python, with no service."""
+"""The Python surface: fitting with no service, and a regime that can answer for itself."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
-import pandas as pd
-
-from qregime.regime.errors import QregimeError, validate
+from qregime.regime.base.errors import QregimeError, validate
+from qregime.regime.base.limits import UNLIMITED, Limits
 from qregime.regime.fitting import fit_regime
-from qregime.regime.limits import Limits
-from qregime.regime.plan import Plan
-from qregime.regime.regime import Regime
-from qregime.regime.spec import Spec
+from qregime.regime.model.stored import FittedRegime
+from qregime.regime.model.summary import Summary, summarise
+from qregime.regime.recommending.patient import Patient
+from qregime.regime.recommending.recommendation import Recommendation
+from qregime.regime.recommending.recommender import Recommender
+from qregime.regime.spec.fields import Spec
+from qregime.regime.spec.plan import Plan
 from qregime.tables.options import ReadOptions, ReadRequest
-from qregime.tables.reader import read_cohort
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Regime(FittedRegime):
+    """A fitted treatment regime, complete enough to recommend from. It holds no patient rows."""
+
+    def recommend(self, patient: Patient | Mapping[str, Any]) -> Recommendation:
+        """The best treatment and its value at each stage whose inputs the patient has."""
+        return self._recommender.recommend(patient)
+
+    def summary(self) -> Summary:
+        """Warnings, blip coefficients and values as a table, for a terminal or a notebook."""
+        return summarise(self)
+
+    @cached_property
+    def _recommender(self) -> Recommender:
+        return Recommender(self, UNLIMITED)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """For users who send a regime to other processes: the recommender's caches stay behind."""
+        return super().__getstate__() | {"__dict__": {name: getattr(self, name) for name in type(self).model_fields}}
 
 
 def fit(
-    frame: pd.DataFrame,
+    frame: "pd.DataFrame",
     spec: Spec | Mapping[str, Any],
     *,
     progress: Callable[[float], None] | None = None,
@@ -27,8 +52,13 @@ def fit(
     `progress` is told the share of the bootstrap that is done. Whatever is wrong with the spec or the data raises a
     `QregimeError`, which counts rows from 1.
     """
+    # Only here, so that a process that just recommends never loads pandas.
+    import pandas as pd
+
+    from qregime.tables.reader import read_cohort
+
     if not isinstance(frame, pd.DataFrame):
         raise QregimeError.at("invalid_data", "data", "Must be a pandas DataFrame.")
     plan = Plan.of(validate(Spec, spec, "invalid_request", "spec"), limits or Limits())
     cohort = read_cohort(frame, ReadRequest(plan.spec, ReadOptions(), plan.limits))
-    return fit_regime(cohort, plan, progress or (lambda share: None))
+    return Regime(**dict(fit_regime(cohort, plan, progress or (lambda share: None))))

@@ -6,8 +6,8 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, PositiveFloat, PositiveInt, ValidationError, field_validator, model_validator
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict, SettingsError
 
-from qregime.regime.errors import QregimeError, fault, validation_faults
-from qregime.regime.limits import Limits
+from qregime.regime.base.errors import QregimeError, fault, validation_faults
+from qregime.regime.base.limits import Limits
 
 
 class Settings(BaseSettings, Limits):

@@ -1,7 +1,7 @@
 import pytest
 from markdown_it import MarkdownIt
 
-from qregime.regime.summary import figure
+from qregime.regime.model.summary import figure
 from tests.support.charts import BINDING, DRUG_A, DRUG_B, Clinic, ago, numbers, order, panel, smoking, trial
 
 

@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from qregime import QregimeError
+from qregime.problems import Problem
 from tests.support.charts import (
     BINDING,
     DAILY,
@@ -295,7 +296,7 @@ def test_prefetch_that_proves_nothing_is_a_412(clinic, code, spoil):
     spoil(call["prefetch"], key := key_with(call, code))
     with refused("prefetch_incomplete", f"prefetch.{key}") as caught:
         clinic.cards(call)
-    assert caught.value.problem.status == 412
+    assert Problem.of(caught.value).status == 412
 
 
 def test_a_sorted_page_that_reaches_past_the_window_is_enough(clinic):
@@ -333,4 +334,4 @@ def test_a_chart_with_any_one_element_changed_gets_a_card_or_a_refusal(clinic, d
     try:
         assert len(clinic.cards(call)) == 1
     except QregimeError as error:
-        assert error.problem.status in (412, 422)
+        assert Problem.of(error).status in (412, 422)

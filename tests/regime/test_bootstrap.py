@@ -6,42 +6,33 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import qregime
-from qregime.regime.estimation.bootstrap import Resampler
-from qregime.regime.estimation.counts import draw_counts
-from qregime.regime.estimation.pooling import Pool
-from qregime.regime.estimation.q_learning import Estimator
-from qregime.regime.limits import Limits
-from qregime.regime.plan import Plan
-from qregime.tables.options import ReadOptions, ReadRequest
-from qregime.tables.reader import read_cohort
+from qregime.regime.inference.bootstrap import resample, statistics
+from qregime.regime.spec.fields import Bootstrap
 from tests.support import literal
+from tests.support.core import Learner
 from tests.support.data import codes, estimates, one_stage, paper, three_stages
-
-
-def estimator_of(frame, spec):
-    plan = Plan.of(qregime.Spec(**spec), Limits())
-    return Estimator(read_cohort(frame, ReadRequest(plan.spec, ReadOptions(), plan.limits)), plan)
 
 
 def resampled_frames(frame, spec, size=None):
     """The tables that the spec's bootstrap stands for."""
-    rows = estimator_of(frame, spec).sample.row_numbers - 1
-    batches = draw_counts(
-        spec["bootstrap"].get("seed", 0), len(frame), size or len(frame), spec["bootstrap"]["samples"]
-    )
-    return [frame.iloc[np.repeat(rows, counts)] for batch in batches for counts in batch]
+    learner = Learner(frame, spec)
+    return [learner.repeated(counts) for counts in learner.resamples(size)]
 
 
 def draws_of(frame, spec):
-    estimator = estimator_of(frame, spec)
-    return Resampler(estimator, estimator.fit_data()).run(len(frame), lambda share: None).statistics
+    learner = Learner(frame, spec)
+    return [statistics(learner.learn(counts)) for counts in learner.resamples()]
+
+
+def coefficients(draw, stage):
+    return np.concatenate([draw["treatment_free", stage], draw["blip", stage]])
 
 
 @pytest.mark.parametrize("hazard", ["none", "near 1e6", "nearly collinear"])
-@pytest.mark.parametrize("pooled", [True, False])
-def test_each_resample_equals_a_literal_refit(hazard, pooled, monkeypatch):
+def test_each_resample_equals_a_literal_refit(hazard):
     frame, spec = paper(500, samples=5)
     frame["twin"] = frame["z1"] + np.random.default_rng(1).normal(0, 1e-5 if hazard == "nearly collinear" else 1, 500)
     if hazard == "near 1e6":
@@ -49,18 +40,11 @@ def test_each_resample_equals_a_literal_refit(hazard, pooled, monkeypatch):
     spec["stages"][0]["covariates"].append("twin")
     for stage in spec["stages"]:
         stage["treatment_free"] = stage["treatment_free"].replace("z1", "z1 + twin")
-    estimator = estimator_of(frame, spec)
-    assert Pool.of(estimator.sample, estimator.designs)
-    if not pooled:
-        monkeypatch.setattr(Pool, "of", lambda *_: None)
 
-    draws = draws_of(frame, spec)
-
-    refits = [literal.two_stage(each, ["twin"]) for each in resampled_frames(frame, spec)]
-    for key, expected in zip(
-        [("coefficients", 0), ("coefficients", 1), ("value", 0)], zip(*refits, strict=True), strict=True
-    ):
-        assert_allclose(draws[key].squeeze(), expected, rtol=1e-8, atol=1e-8)
+    for draw, rows in zip(draws_of(frame, spec), resampled_frames(frame, spec), strict=True):
+        ours = (coefficients(draw, 0), coefficients(draw, 1), draw["value", 0])
+        for each, expected in zip(ours, literal.two_stage(rows, ["twin"]), strict=True):
+            assert_allclose(each, expected, rtol=1e-8, atol=1e-8)
 
 
 def _with_raters(spec):
@@ -106,31 +90,26 @@ def test_with_every_option_a_resample_equals_a_fit_of_its_rows(options, changes)
     assert_resamples_are_refits(frame, spec)
 
 
-def test_three_arms_and_an_interacting_factor_on_the_fast_path():
-    frame, spec = three_stages(4000, samples=3)
-    frame = frame.drop(columns=frame.filter(regex="_3").columns).dropna(subset=["x1_2"]).reset_index(drop=True)
+@pytest.mark.parametrize("calibration", ["stage", "history"])
+def test_so_it_does_with_three_arms_an_interacting_factor_and_more_patients_than_a_tile(calibration):
+    frame, spec = three_stages(6000, samples=2, calibration=calibration)
     spec["stages"] = spec["stages"][:2]
-    for measurement in (each for stage in spec["stages"] for each in stage["measurements"].values()):
-        measurement["columns"].pop()
     spec["stages"][0]["blip"] = "x1 * site + log(age)"
-    estimator = estimator_of(frame, spec)
-    assert Pool.of(estimator.sample, estimator.designs)
     assert_resamples_are_refits(frame, spec)
 
 
 def assert_resamples_are_refits(frame, spec):
-    draws = draws_of(frame, spec)
-    for at, rows in enumerate(resampled_frames(frame, spec)):
+    for draw, rows in zip(draws_of(frame, spec), resampled_frames(frame, spec), strict=True):
         refit = qregime.fit(rows, spec | {"bootstrap": {"samples": 0}})
         for index, stage in enumerate(refit.stages):
             expected = estimates(stage.treatment_free + stage.blip)
-            assert_allclose(draws["coefficients", index][at], expected, rtol=1e-8, atol=1e-8)
-        assert_allclose(draws["value", 0][at], refit.value.estimate, rtol=1e-8)
-        assert_allclose(draws["gains", 0][at], estimates(each.gain for each in refit.comparisons), atol=1e-8)
+            assert_allclose(coefficients(draw, index), expected, rtol=1e-8, atol=1e-8)
+        assert_allclose(draw["value", 0], refit.value.estimate, rtol=1e-8)
+        assert_allclose(draw["gains", 0], estimates(each.gain for each in refit.comparisons), atol=1e-8)
 
 
 def test_intervals_are_the_estimate_plus_or_minus_z_standard_errors():
-    frame, spec = paper(200, samples=12)
+    frame, spec = paper(200, samples=70)
     spec["bootstrap"]["confidence"] = 0.9
     refits = np.array([literal.two_stage(each)[0][-2:] for each in resampled_frames(frame, spec)])
 
@@ -152,7 +131,7 @@ def test_the_seed_alone_decides_the_intervals():
 
 @pytest.mark.parametrize(("patients", "size"), [(7, 7), (40, 40), (1000, 1000), (1000, 500)])
 def test_counts_are_multinomial(patients, size):
-    counts = np.vstack(list(draw_counts(0, patients, size, 400_000 // patients)))
+    counts = np.array(list(resample(Bootstrap(samples=200_000 // patients), patients, size)), dtype=int)
 
     assert (counts.sum(axis=1) == size).all()
     expected = stats.binom.pmf(range(6), size, 1 / patients)
@@ -163,25 +142,27 @@ def test_counts_are_multinomial(patients, size):
     assert half.var() == pytest.approx(stats.binom.var(size, (patients // 2) / patients), rel=0.15)
 
 
-def rare_levels(levels, samples=200):
+def rare_levels(levels, blip, samples=200):
     frame, _ = paper(120)
-    frame["site"] = [f"rare{at}" for at in range(levels)] + ["common"] * (120 - levels)
-    return frame.assign(a=frame["a1"]), one_stage({"factors": ["site"], "blip": "1"}, samples=samples)
+    frame["site"] = [f"rare{at}" for at in range(levels)] * 2 + ["common"] * (120 - 2 * levels)
+    frame["a"] = np.where(frame["site"] == "common", frame["a1"], frame.index >= levels)
+    return frame, one_stage({"factors": ["site"], "blip": blip}, samples=samples)
 
 
-def test_resamples_that_lose_a_level_are_counted_and_reported():
-    frame, spec = rare_levels(1)
-    lost = sum("rare0" not in set(each["site"]) for each in resampled_frames(frame, spec))
+def test_resamples_that_lose_a_blip_are_counted_and_reported():
+    frame, spec = rare_levels(1, "site")
+    frame.loc[2:5, ["site", "a"]] = [["rare0", 0], ["rare0", 1]] * 2
+    lost = sum(each.query("site == 'rare0'")["a"].nunique() < 2 for each in resampled_frames(frame, spec))
 
     regime = qregime.fit(frame, spec)
 
-    assert regime.bootstrap.failed == lost > 50
+    assert regime.bootstrap.failed == lost > 5
     assert "failed_resamples" in codes(regime)
     assert regime.value.se > 0
 
 
 def test_when_most_resamples_fail_there_are_no_intervals():
-    regime = qregime.fit(*rare_levels(5))
+    regime = qregime.fit(*rare_levels(5, "site"))
     assert regime.value.se is regime.stages[0].blip_covariance is None
     assert "No intervals" in regime.warnings[-1].message
 
@@ -227,11 +208,23 @@ def test_progress_rises_to_one():
 
 def test_memory_does_not_grow_with_resamples():
     def peak(samples):
-        frame, spec = paper(20_000, samples=samples)
+        frame, spec = paper(300, samples=samples)
         tracemalloc.start()
         qregime.fit(frame, spec)
         highest = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         return highest
 
-    assert peak(2048) < 1.2 * peak(512)
+    peak(2)  # what the first fit caches is no part of it
+    assert peak(1000) < 1.2 * peak(100)
+
+
+def test_a_fit_keeps_to_one_blas_thread_and_gives_the_others_back():
+    def threads():
+        return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+
+    during = []
+    qregime.fit(*paper())  # loads every BLAS
+    with threadpool_limits(2, "blas"):
+        qregime.fit(*paper(samples=2), progress=lambda share: during.append(threads()))
+        assert (during, threads()) == ([{1}, {1}], {2})

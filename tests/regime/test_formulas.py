@@ -11,7 +11,7 @@ from scipy import integrate, stats
 import qregime
 from qregime import Limits, QregimeError
 from qregime.regime.formulas.columns import Column
-from qregime.regime.formulas.expectation import evaluate
+from qregime.regime.formulas.expectation import covariance_key, design_matrix
 from qregime.regime.formulas.terms import formula_text, parse_formula
 from tests.support.data import estimates, one_stage, refused
 
@@ -155,7 +155,10 @@ COVARIANCE = pd.DataFrame([[0.36, 0.15], [0.15, 0.25]], ["x", "v"], ["x", "v"])
 
 def expected_value(text, means=MEANS):
     column = Column.of(parse(text)[1], ["x", "v"])
-    return evaluate([column], dict(means), lambda first, second: COVARIANCE.loc[first, second])[0]
+    spread = {covariance_key(*names): value for names, value in COVARIANCE.stack().items()}
+    return design_matrix(
+        [column], {key: np.array([each]) for key, each in (means | spread).items()}, 1, expected=True
+    ).item()
 
 
 @pytest.mark.parametrize(

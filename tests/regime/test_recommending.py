@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import qregime
+from qregime.regime.recommending.recommender import Recommender
 from tests.support import literal
 from tests.support.data import estimates, paper, refused, three_stages
 
@@ -252,3 +253,36 @@ def test_a_term_that_is_undefined_for_the_patient():
     spec["stages"][0]["treatment_free"] = "x1 + log(z1 + 5)"
     with refused("invalid_patient", "patient.covariates.z1", "log needs"):
         qregime.fit(frame, spec).recommend({"measurements": {"x1": [1]}, "covariates": {"z1": -5}})
+
+
+@pytest.mark.parametrize(
+    ("options", "blip", "arms"),
+    [
+        ({}, "x1 + v + site", 2),
+        ({"calibration": "history"}, "x1 * age + v", 2),
+        ({"calibration": "history"}, "x1 + v", 3),
+        ({"nonlinear": "expected"}, "I(x1 > 0) + exp(v) + x1:v", 2),
+        ({"calibration": "mean"}, "x1", 3),
+    ],
+)
+def test_a_patients_answer_is_the_same_to_the_last_digit_alone_or_in_a_batch(options, blip, arms):
+    frame, spec = three_stages(samples=10, **options)
+    spec["stages"][0]["blip"] = blip
+    spec["stages"][0]["measurements"]["v"]["raters"] = options.get("calibration") == "history"
+    frame = frame.replace("therapy", "drug") if arms == 2 else frame
+    recommender, generator = Recommender(qregime.fit(frame, spec), qregime.Limits()), np.random.default_rng(0)
+
+    def patient():
+        names = ["x1", "v", "x2", "x3"][: generator.integers(1, 5)]
+        readings = {
+            name: generator.normal(size=generator.integers(1, 4 if name == "v" else 12)).tolist() for name in names
+        }
+        return {"measurements": readings, "covariates": {"age": generator.choice([30, 60, 1e200]), "site": "west"}}
+
+    def shown(answers):
+        return [str(each) if isinstance(each, qregime.QregimeError) else each.model_dump() for each in answers]
+
+    patients = [("patient", patient()) for _ in range(40 if "nonlinear" in options else 300)]
+    together = shown(recommender.recommend_each(patients))
+    assert together[::3] == [shown(recommender.recommend_each([each]))[0] for each in patients[::3]]
+    assert {len(each["stages"]) if isinstance(each, dict) else 0 for each in together} == {0, 1, 2, 3}

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import qregime
-from qregime.regime.regime import designs_of
-from qregime.regime.versions import ModelSummary
+from qregime.regime.model.listing import ModelSummary
+from qregime.regime.model.stored import designs_of
 from qregime.report.page import render_report
 from qregime.report.profiles import Tailoring
 from qregime.report.rules import word_rule

@@ -31,18 +31,18 @@ def test_versions_that_race_are_numbered_in_turn_and_only_the_first_is_active(da
 
 def test_activating_and_retiring(database):
     first, second = (run(database, models.add_model, "name", REGIME, "model_fitted", None) for _ in range(2))
-    assert run(database, models.find_model, "name") == first
+    assert run(database, models.find_model, "name").summary == first
 
     run(database, models.activate, second.id, None)
-    assert run(database, models.find_model, "name").id == second.id
-    assert not run(database, models.find_model, first.id).active
+    assert run(database, models.find_model, "name").summary.id == second.id
+    assert not run(database, models.find_model, first.id).summary.active
 
     run(database, models.retire, second.id, None)
     with refused("model_retired", "model", "Activate another"):
         run(database, models.find_model, "name")
     with refused("model_retired", "model"):
         run(database, models.activate, second.id, None)
-    assert run(database, models.regime_of, second).stages == REGIME.stages
+    assert run(database, models.find_model, second.id).regime.stages == REGIME.stages
     events, _ = run(database, audit.list_events, 2, 0)
     assert [(each.action, each.subject) for each in events] == [
         ("model_retired", "name version 2"),

@@ -15,7 +15,7 @@ from qregime.ehr.binding import Binding, binding_faults
 from qregime.ehr.hooks import CdsRequest
 from qregime.ehr.prefetch import templates
 from qregime.ehr.service import answer
-from qregime.regime.regime import recommender_of
+from qregime.regime.recommending.recommender import Recommender
 
 NOW = datetime(2030, 6, 15, 12, tzinfo=UTC)
 LOINC, LOCAL = "http://loinc.org", "https://example.org/codes"
@@ -162,7 +162,7 @@ class Clinic:
         return call_for(templates(Binding(**self.binding)), resources, **options)
 
     def cards(self, call):
-        binding, recommender = Binding(**self.binding), recommender_of(self.regime, qregime.Limits(), "id")
+        binding, recommender = Binding(**self.binding), Recommender(self.regime, qregime.Limits(), "id")
         assert binding_faults(binding, self.regime) == []
         answered = answer(CdsRequest(**call), binding, self.regime, recommender, "pressure version 3", NOW)
         assert_conforms(response := json.loads(answered.model_dump_json()))

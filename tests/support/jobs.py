@@ -15,7 +15,7 @@ from tests.support.service import alive, eventually, free_port
 
 
 def lasting(samples):
-    """A spec and a table; about a second for each thousand resamples."""
+    """A spec and a table; about half a second for each thousand resamples."""
     frame, spec = paper(2000, samples=samples)
     spec["stages"][1]["treatment_free"] += " + I(x2 ^ 2)"
     return spec, frame

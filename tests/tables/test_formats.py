@@ -12,6 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from qregime import QregimeError
+from qregime.problems import Problem
 from tests.support.data import refused
 from tests.support.tables import FRAME, SPEC, csv, edited, read
 
@@ -80,7 +81,7 @@ def test_the_clean_file(clean):
     assert clean.levels == {"site": ("Genève", "Zürich"), "a1": ("None", "Drug"), "a2": ("0", "1")}
     assert clean.codes["a2"].tolist() == [0, 1, -1, 1, 0, 1, 0, -1]
     assert clean.codes["a1"].tolist() == [0, 0, 1, 1] * 2
-    np.testing.assert_array_equal(clean.readings["x"], FRAME[["w1", "w2"]].T)
+    np.testing.assert_array_equal(clean.readings["x"], FRAME[["w1", "w2"]])
     assert (clean.outcome.tolist(), clean.rows.tolist()) == (FRAME["y"].tolist(), list(range(2, 10)))
 
 
@@ -231,7 +232,7 @@ def test_a_damaged_file_is_read_or_refused_and_nothing_else(name, edits):
     try:
         assert np.isfinite(read(content).outcome).all()
     except QregimeError as error:
-        assert error.problem.status == 422
+        assert Problem.of(error).status == 422
 
 
 @given(
@@ -251,7 +252,7 @@ def test_any_json_cell_is_read_or_refused_and_nothing_else(column, cell):
     try:
         assert len(read(json.dumps(rows).encode())) == 8
     except QregimeError as error:
-        assert error.problem.status == 422
+        assert Problem.of(error).status == 422
 
 
 @given(

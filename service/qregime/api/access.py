@@ -9,7 +9,7 @@ from qregime.api.context import Call, Service
 from qregime.api.observation import header
 from qregime.api.problems import problem_response
 from qregime.api.tokens import TokenChecker
-from qregime.regime.errors import QregimeError
+from qregime.regime.base.errors import QregimeError
 from qregime.settings import is_loopback
 from qregime.store.keys import KEY_PREFIX, digest
 

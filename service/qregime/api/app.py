@@ -28,6 +28,7 @@ def create_app(settings: Settings) -> FastAPI:
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:
         warm_up()
         gc.freeze()  # or every full collection would walk the libraries' objects, and hold up callers
+        gc.set_threshold(50_000)  # a block of a batch makes thousands of short-lived objects, and no cycles
         watcher = asyncio.create_task(service.catalog.watch())
         yield
         watcher.cancel()

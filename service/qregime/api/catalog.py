@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 
 from qregime.ehr.binding import Binding
 from qregime.logs import log
-from qregime.regime.limits import Limits
+from qregime.regime.base.limits import Limits
+from qregime.regime.model.listing import ModelSummary
+from qregime.regime.model.stored import FittedRegime
 from qregime.regime.recommending.recommender import Recommender
-from qregime.regime.regime import Regime, recommender_of
-from qregime.regime.versions import ModelSummary
 from qregime.store import bindings, keys, models
 from qregime.store.database import STALE_SECONDS, Database, outage, revision
 from qregime.store.keys import Key
@@ -23,7 +23,7 @@ _MOST_MODELS = 128
 @dataclass(frozen=True)
 class ServedModel:
     summary: ModelSummary
-    regime: Regime
+    regime: FittedRegime
     recommender: Recommender
 
 
@@ -100,7 +100,6 @@ class Catalog:
 
     def _load_model(self, address: str) -> ServedModel:
         with self._database.transaction() as connection:
-            summary = models.find_model(connection, address)
-            summary.check_not_retired()
-            regime = models.regime_of(connection, summary)
-        return ServedModel(summary, regime, recommender_of(regime, self._limits, summary.id))
+            model = models.find_model(connection, address)
+        model.summary.check_not_retired()
+        return ServedModel(model.summary, model.regime, Recommender(model.regime, self._limits, model.summary.id))

@@ -13,7 +13,7 @@ from starlette.requests import Request
 from qregime.api.catalog import Catalog
 from qregime.api.metrics import Metrics
 from qregime.jobs.queue import JobQueue
-from qregime.regime.errors import QregimeError
+from qregime.regime.base.errors import QregimeError
 from qregime.settings import Settings
 from qregime.store.database import Database
 from qregime.store.keys import Scope

@@ -13,7 +13,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from qregime.api.context import Call, Service
 from qregime.api.problems import problem_response
 from qregime.logs import fields, log
-from qregime.regime.errors import QregimeError, unexpected
+from qregime.regime.base.errors import QregimeError, unexpected
 
 _SAFE_ID = re.compile(rb"[A-Za-z0-9._-]{1,64}")
 _METHODS = frozenset(HTTPMethod)

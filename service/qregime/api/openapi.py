@@ -12,7 +12,7 @@ from qregime.api.routes import cds, fits, models, recommend, running
 from qregime.ehr.binding import Binding
 from qregime.ehr.hooks import CdsRequest
 from qregime.jobs.messages import FitRequest
-from qregime.regime.errors import Problem
+from qregime.problems import Problem
 from qregime.version import __version__
 
 ROUTERS = (recommend.routes, fits.routes, models.routes, cds.routes, running.routes)

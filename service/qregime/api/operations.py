@@ -11,8 +11,8 @@ from starlette.types import Message
 from qregime.api.context import call_of
 from qregime.api.observation import header
 from qregime.api.problems import PROBLEM_JSON
-from qregime.regime.document import Document
-from qregime.regime.errors import QregimeError
+from qregime.regime.base.document import Document
+from qregime.regime.base.errors import QregimeError
 from qregime.store.keys import SCOPES, Scope
 
 Limit: TypeAlias = Annotated[int, Query(ge=1, le=500, description="The most items to return.")]

@@ -5,7 +5,8 @@ from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 from starlette.types import Scope
 
-from qregime.regime.errors import QregimeError, validation_faults
+from qregime.problems import Problem
+from qregime.regime.base.errors import QregimeError, validation_faults
 
 PROBLEM_JSON = "application/problem+json"
 _HEADERS = {401: {"WWW-Authenticate": "Bearer"}, 429: {"Retry-After": "10"}, 503: {"Retry-After": "2"}}
@@ -13,7 +14,7 @@ _HEADERS = {401: {"WWW-Authenticate": "Bearer"}, 429: {"Retry-After": "10"}, 503
 
 def problem_response(scope: Scope, error: QregimeError) -> Response:
     scope["call"].code = error.code
-    problem = error.problem
+    problem = Problem.of(error)
     return Response(problem.model_dump_json(), problem.status, _HEADERS.get(problem.status), PROBLEM_JSON)
 
 

@@ -12,7 +12,7 @@ from starlette.concurrency import run_in_threadpool
 
 from qregime.api.context import Service
 from qregime.logs import fields, log
-from qregime.regime.errors import QregimeError
+from qregime.regime.base.errors import QregimeError
 from qregime.store.keys import use_token
 
 _ALGORITHMS = {"ES384": "EC", "RS384": "RSA"}

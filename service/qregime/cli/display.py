@@ -8,9 +8,9 @@ from typing import Any
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
-from qregime.regime.errors import QregimeError
+from qregime.regime.base.errors import QregimeError
+from qregime.regime.model.summary import figure, table
 from qregime.regime.recommending.recommendation import Recommendation
-from qregime.regime.summary import figure, table
 
 
 def show(text: str) -> None:

@@ -18,7 +18,7 @@ class _Commands(TyperGroup):
             return super().invoke(ctx)
         except (ValueError, OSError) as error:
             from qregime.cli.display import show_error
-            from qregime.regime.errors import QregimeError
+            from qregime.regime.base.errors import QregimeError
 
             if isinstance(error, BrokenPipeError) or not isinstance(error, QregimeError | OSError):
                 raise

@@ -16,7 +16,7 @@ from starlette.types import ASGIApp
 
 from qregime.jobs.isolation import exit_with_parent
 from qregime.logs import configure_logs, fields, log
-from qregime.regime.errors import QregimeError
+from qregime.regime.base.errors import QregimeError
 from qregime.settings import Settings, is_loopback, load_settings
 from qregime.store import keys
 from qregime.store.migrate import open_database

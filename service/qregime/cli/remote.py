@@ -12,7 +12,8 @@ from urllib.parse import quote
 import httpx
 
 from qregime.cli.display import note, progress_bar, show, show_json, show_recommendation, show_table
-from qregime.regime.errors import Problem, QregimeError
+from qregime.problems import Problem
+from qregime.regime.base.errors import QregimeError
 from qregime.regime.recommending.recommendation import Recommendation
 
 _PAGE = 500
@@ -31,7 +32,7 @@ def fit(url: str, data: Path, spec: Path, fields: Mapping[str, object], as_json:
                 try:
                     job = client.call("GET", f"/jobs/{job['id']}", params={"wait": 0.25}).json()
                 except QregimeError as error:
-                    if error.problem.status != 503:
+                    if Problem.of(error).status != 503:
                         raise
                     bar.update(task, description="waiting for the service")
                     time.sleep(2)
@@ -40,7 +41,7 @@ def fit(url: str, data: Path, spec: Path, fields: Mapping[str, object], as_json:
             raise
         bar.update(task, description=job["status"], completed=job["progress"])
     if job["error"]:
-        raise QregimeError.of(Problem(**job["error"]))
+        raise Problem(**job["error"]).error
     if job["status"] == "cancelled":
         raise QregimeError.at("job_ended", "job", "It was cancelled.")
     show_model(url, job["model_id"], as_json)
@@ -88,7 +89,7 @@ def show_model(url: str, address: str, as_json: bool) -> None:
     if as_json:
         show_json(model)
         return
-    from qregime.regime.regime import Regime
+    from qregime.library import Regime
 
     show(f"{_headline(model)}\n{Regime.model_validate(model, extra='ignore').summary()}")
     if _state(model) == "not active":
@@ -129,7 +130,7 @@ class _Client(httpx.Client):
             raise QregimeError.at(
                 "unauthorized", "QREGIME_API_KEY", "Set it to a valid key from `qregime keys create`."
             )
-        raise QregimeError.of(Problem.model_validate_json(response.content, extra="ignore"))
+        raise Problem.model_validate_json(response.content, extra="ignore").error
 
 
 def _read_json(path: Path) -> Any:

@@ -6,8 +6,8 @@ from itertools import groupby
 from pathlib import Path
 
 from qregime.cli.display import note, progress_bar, show, show_json
-from qregime.regime.errors import QregimeError
-from qregime.regime.summary import table
+from qregime.regime.base.errors import QregimeError
+from qregime.regime.model.summary import table
 from qregime.simulation import paper
 from qregime.simulation.plot import draw_errors
 from qregime.simulation.runner import STUDIES, Result, run_studies
@@ -27,7 +27,6 @@ def simulate(
 ) -> None:
     if plot.suffix not in (".png", ".svg", ".pdf") or not plot.parent.is_dir():
         raise QregimeError.at("invalid_request", "--plot", "Must be a .png, .svg or .pdf file in a folder that exists.")
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the processes that run the trials
     trials, resamples = trials or (500 if full else 20), resamples or (200 if full else 50)
     with progress_bar() as bar:
         task = bar.add_task(f"{trials} trials, {resamples} resamples", total=1)

@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 
 from qregime.ehr.text import plain, shortened
+from qregime.regime.model.summary import figure, treatment_name
 from qregime.regime.recommending.recommendation import Option, StageRecommendation
-from qregime.regime.spec import Spec
-from qregime.regime.summary import figure, treatment_name
+from qregime.regime.spec.fields import Spec
 
 _SURE = 0.8  # a lower probability of being best is a close call
 _WORTH_REMEASURING = 0.05

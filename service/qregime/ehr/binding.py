@@ -7,13 +7,13 @@ from typing import Annotated, Literal, Self, TypeAlias
 
 from pydantic import Field, model_validator
 
-from qregime.regime.consistency import levels_of
-from qregime.regime.document import Document, absent
-from qregime.regime.errors import Fault, fault, listed, suggestion
-from qregime.regime.labels import NUMBER, fold, label
-from qregime.regime.regime import Regime
-from qregime.regime.results import FittedStage
-from qregime.regime.spec import Measurement
+from qregime.regime.base.document import Document, absent
+from qregime.regime.base.errors import Fault, fault, listed, suggestion
+from qregime.regime.base.labels import NUMBER, fold, label
+from qregime.regime.model.consistency import levels_of
+from qregime.regime.model.parts import FittedStage
+from qregime.regime.model.stored import FittedRegime
+from qregime.regime.spec.fields import Measurement
 
 # A code goes into a prefetch query as it is, so it can hold nothing that means something there.
 Code: TypeAlias = Annotated[str, Field(max_length=300, pattern=r"^[A-Za-z0-9:/._~-]+\|[A-Za-z0-9:/._~-]+$")]
@@ -75,7 +75,7 @@ def known_label(text: str, labels: Sequence[str]) -> str | None:
     return next((each for each in labels if fold(each) == fold(label(text))), None)
 
 
-def binding_faults(binding: Binding, regime: Regime) -> list[Fault]:
+def binding_faults(binding: Binding, regime: FittedRegime) -> list[Fault]:
     spec = regime.spec
     names = [name for stage in spec.stages for name in stage.variables]
     columns = [stage.treatment.column for stage in spec.stages]

@@ -11,9 +11,9 @@ from qregime.ehr.hooks import Card, CardSource
 from qregime.ehr.observations import Finding
 from qregime.ehr.orders import Course
 from qregime.ehr.text import plain, shortened
+from qregime.regime.model.stored import FittedRegime
+from qregime.regime.model.summary import figure
 from qregime.regime.recommending.recommendation import Recommendation
-from qregime.regime.regime import Regime
-from qregime.regime.summary import figure
 
 _SUMMARY = 139
 _LISTED = 3
@@ -22,7 +22,7 @@ _LISTED = 3
 @dataclass(frozen=True)
 class CardWriter:
     binding: Binding
-    regime: Regime
+    regime: FittedRegime
     model_title: str
     course: Course
 

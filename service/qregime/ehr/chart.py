@@ -10,10 +10,10 @@ from qregime.ehr.fhir import Resource, When, text
 from qregime.ehr.observations import NO_VALUE, Finding, Unusable, Value, Window, find, read_number, said
 from qregime.ehr.orders import Course
 from qregime.ehr.prefetch import Prefetch
-from qregime.regime.consistency import levels_of
-from qregime.regime.labels import fold, label
+from qregime.regime.base.labels import fold, label
+from qregime.regime.model.consistency import levels_of
+from qregime.regime.model.stored import FittedRegime
 from qregime.regime.recommending.patient import Patient
-from qregime.regime.regime import Regime
 
 Readings: TypeAlias = list[Value | None]
 
@@ -53,7 +53,7 @@ class Chart:
         )
 
 
-def read_chart(prefetch: Prefetch, binding: Binding, regime: Regime, course: Course, now: When) -> Chart:
+def read_chart(prefetch: Prefetch, binding: Binding, regime: FittedRegime, course: Course, now: When) -> Chart:
     chart, reader = Chart(), _InputReader(prefetch, binding, regime)
     ends = [*(decision.when for decision in course.decisions), now]
     for index, (stage, end) in enumerate(zip(regime.spec.stages, ends, strict=False)):
@@ -75,7 +75,7 @@ def read_chart(prefetch: Prefetch, binding: Binding, regime: Regime, course: Cou
 
 
 class _InputReader:
-    def __init__(self, prefetch: Prefetch, binding: Binding, regime: Regime) -> None:
+    def __init__(self, prefetch: Prefetch, binding: Binding, regime: FittedRegime) -> None:
         self._prefetch = prefetch
         self._inputs = binding.inputs
         self._spec = regime.spec

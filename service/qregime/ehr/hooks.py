@@ -5,7 +5,7 @@ from typing import Any, Literal
 from pydantic import ConfigDict, Field
 from pydantic.alias_generators import to_camel
 
-from qregime.regime.document import Document, absent
+from qregime.regime.base.document import Document, absent
 
 
 class _Message(Document):

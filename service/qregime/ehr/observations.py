@@ -10,7 +10,7 @@ from typing import TypeAlias
 from qregime.ehr.binding import ObservationSource
 from qregime.ehr.fhir import Resource, When, child, children, codes, latest_versions, text, whose
 from qregime.ehr.prefetch import Prefetch, Results
-from qregime.regime.labels import label, number
+from qregime.regime.base.labels import label, number
 
 Value: TypeAlias = float | str
 

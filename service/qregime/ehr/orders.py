@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from qregime.ehr.binding import Binding, known_label
 from qregime.ehr.fhir import Resource, When, child, children, codes, latest_versions, text, whose
 from qregime.ehr.prefetch import ORDERS, Prefetch, Results, incomplete
-from qregime.regime.regime import Regime
+from qregime.regime.model.stored import FittedRegime
 
 _GIVEN = ("active", "on-hold", "completed", "stopped")
 _ORDERED = ("order", "original-order", "reflex-order", "filler-order", "instance-order", "plan")
@@ -35,7 +35,7 @@ class _Order:
     when: When
 
 
-def read_course(prefetch: Prefetch, binding: Binding, regime: Regime, now: When) -> Course:
+def read_course(prefetch: Prefetch, binding: Binding, regime: FittedRegime, now: When) -> Course:
     course = Course()
     if not binding.treatments:
         return course

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from qregime.ehr.binding import Binding, ObservationSource
 from qregime.ehr.fhir import Resource, child, children, text
 from qregime.ehr.hooks import CdsRequest
-from qregime.regime.errors import QregimeError
+from qregime.regime.base.errors import QregimeError
 
 PATIENT = "patient"
 ORDERS = "orders"

@@ -9,9 +9,9 @@ from qregime.ehr.fhir import When
 from qregime.ehr.hooks import CdsRequest, CdsResponse, CdsService
 from qregime.ehr.orders import read_course
 from qregime.ehr.prefetch import Prefetch, templates
-from qregime.regime.errors import QregimeError
+from qregime.regime.base.errors import QregimeError
+from qregime.regime.model.stored import FittedRegime
 from qregime.regime.recommending.recommender import Recommender
-from qregime.regime.regime import Regime
 
 _CLOCK_SKEW = timedelta(minutes=5)
 _EARLIEST_ZONE = timezone(timedelta(hours=14))
@@ -29,7 +29,12 @@ def describe_service(binding_id: str, binding: Binding) -> CdsService:
 
 
 def answer(
-    request: CdsRequest, binding: Binding, regime: Regime, recommender: Recommender, model_title: str, now: datetime
+    request: CdsRequest,
+    binding: Binding,
+    regime: FittedRegime,
+    recommender: Recommender,
+    model_title: str,
+    now: datetime,
 ) -> CdsResponse:
     prefetch = Prefetch(request, binding)
     if prefetch.deceased:

@@ -3,7 +3,7 @@
 import html
 import re
 
-from qregime.regime.labels import tidy
+from qregime.regime.base.labels import tidy
 
 _MARKUP = re.compile(r"[\\`*_\[\]|~#@$]|:(?=[^\s\d])|(?<=www)\.|^[-+=]|(?<=\d)[.)](?= )")
 

@@ -21,12 +21,12 @@ from multiprocessing.connection import Connection
 from typing import Literal, TypeAlias
 
 from qregime.logs import describe, fields, log
-from qregime.regime.errors import Problem, QregimeError, unexpected
+from qregime.problems import Problem
+from qregime.regime.base.errors import QregimeError, unexpected
 from qregime.settings import Settings
 
 Task: TypeAlias = Literal["prepare", "fit", "report"]
 
-CHUNK = 2**20
 _TICK = 0.2
 _PROGRESS, _OUTPUT, _DONE, _REFUSED, _BUG = b"p", b"o", b"d", b"r", b"b"
 
@@ -104,7 +104,7 @@ def _collect(child: Connection, settings: Settings, on_tick: Callable[[float], N
             if kind == _DONE:
                 return output
             if kind == _REFUSED:
-                raise QregimeError.of(Problem.model_validate_json(body))
+                raise Problem.model_validate_json(body).error
             if kind == _BUG:
                 log.error("a task failed unexpectedly", extra=fields(exception=body.decode().splitlines()))
                 raise unexpected()
@@ -121,7 +121,7 @@ def _collect(child: Connection, settings: Settings, on_tick: Callable[[float], N
 
 
 def _serve(parent: Connection, task: Task, max_memory: int) -> None:
-    from qregime.jobs import tasks
+    from qregime.jobs import tasks  # only children need the readers, which are slow to import
 
     exit_with_parent()
     os.nice(10)
@@ -144,10 +144,12 @@ def _serve(parent: Connection, task: Task, max_memory: int) -> None:
         parent.send_bytes(_DONE)
     except MemoryError:
         message = "Needs more memory than there is, or than the limit max_memory_bytes allows."
-        parent.send_bytes(
-            _REFUSED + QregimeError.at("limit_exceeded", "data", message).problem.model_dump_json().encode()
-        )
+        _refuse(parent, QregimeError.at("limit_exceeded", "data", message))
     except QregimeError as error:
-        parent.send_bytes(_REFUSED + error.problem.model_dump_json().encode())
+        _refuse(parent, error)
     except Exception as error:
         parent.send_bytes(_BUG + "\n".join(describe(error)).encode())
+
+
+def _refuse(parent: Connection, error: QregimeError) -> None:
+    parent.send_bytes(_REFUSED + Problem.of(error).model_dump_json().encode())

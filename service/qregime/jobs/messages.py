@@ -2,11 +2,14 @@
 
 from typing import Any
 
-from qregime.regime.document import Document
-from qregime.regime.limits import Limits
-from qregime.regime.regime import ModelName
-from qregime.regime.spec import Spec
+from qregime.regime.base.document import Document
+from qregime.regime.base.limits import Limits
+from qregime.regime.model.stored import ModelName
+from qregime.regime.spec.fields import Spec
 from qregime.tables.options import ReadOptions
+
+CHUNK = 2**20
+"""Bytes of a table that cross to or from a child, or are stored, at a time."""
 
 
 class FitOrder(Document):

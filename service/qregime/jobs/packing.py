@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from qregime.regime.base.document import Notice
+from qregime.regime.base.errors import QregimeError
 from qregime.regime.cohort import Cohort
-from qregime.regime.document import Notice
-from qregime.regime.errors import QregimeError
 
 _FORMAT = 1
 _GROUPS = ("readings", "covariates", "codes")
@@ -27,7 +27,9 @@ def pack(cohort: Cohort) -> bytes:
     }
     arrays: dict[str, Any] = {"outcome": cohort.outcome, "rows": cohort.rows}
     arrays["layout"] = np.frombuffer(json.dumps(layout).encode(), dtype=np.uint8)
-    arrays |= {f"{group}_{at}": array for group in _GROUPS for at, array in enumerate(getattr(cohort, group).values())}
+    arrays |= {
+        f"{group}_{at}": array.T for group in _GROUPS for at, array in enumerate(getattr(cohort, group).values())
+    }
     buffer = io.BytesIO()
     np.savez(buffer, allow_pickle=False, **arrays)
     return buffer.getvalue()
@@ -44,5 +46,5 @@ def unpack(content: bytes) -> Cohort:
             levels={name: tuple(labels) for name, labels in layout["levels"].items()},
             dropped=layout["dropped"],
             notices=tuple(Notice(**notice) for notice in layout["notices"]),
-            **{group: {name: archive[f"{group}_{at}"] for at, name in enumerate(layout[group])} for group in _GROUPS},
+            **{group: {name: archive[f"{group}_{at}"].T for at, name in enumerate(layout[group])} for group in _GROUPS},
         )

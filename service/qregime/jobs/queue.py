@@ -8,9 +8,9 @@ from typing import BinaryIO
 import sqlalchemy as sa
 from dbos import DBOSClient, DBOSPortableJSONSerializer, EnqueueOptions
 
-from qregime.jobs.isolation import CHUNK, run_isolated
-from qregime.jobs.messages import FitOrder, Preparation
-from qregime.regime.errors import QregimeError
+from qregime.jobs.isolation import run_isolated
+from qregime.jobs.messages import CHUNK, FitOrder, Preparation
+from qregime.regime.base.errors import QregimeError
 from qregime.settings import Settings
 from qregime.store import jobs
 from qregime.store.database import Database

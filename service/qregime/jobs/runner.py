@@ -13,9 +13,9 @@ import sqlalchemy as sa
 from qregime.jobs.isolation import run_isolated
 from qregime.jobs.messages import Fitting
 from qregime.logs import fields, log
-from qregime.regime.errors import QregimeError, unexpected
-from qregime.regime.regime import Regime
-from qregime.regime.spec import Spec
+from qregime.regime.base.errors import QregimeError, unexpected
+from qregime.regime.model.stored import FittedRegime
+from qregime.regime.spec.fields import Spec
 from qregime.settings import Settings
 from qregime.store import jobs
 from qregime.store.database import Database
@@ -78,7 +78,7 @@ class Runner:
             log.warning("fit interrupted", extra=fields(job_id=job_id, code=error.code))
             time.sleep(_RETRY_SECONDS)  # a signal to the whole group reaches the child before this worker stops
             return
-        regime, seconds = Regime.model_validate_json(b"".join(output)), time.monotonic() - started
+        regime, seconds = FittedRegime.model_validate_json(b"".join(output)), time.monotonic() - started
         model_id = self._persist(lambda connection: jobs.succeed(connection, job_id, regime, seconds))
         log.info("fit finished", extra=fields(job_id=job_id, model_id=model_id, seconds=round(seconds, 3)))
 

@@ -3,17 +3,14 @@
 from collections.abc import Callable, Iterator
 from typing import TypeAlias
 
-import scipy.special  # noqa: F401 - the diagnostics import it on first use, which would be in every child
-
-from qregime.jobs.isolation import CHUNK
-from qregime.jobs.messages import FitOrder, FitRequest, Fitting, Preparation
+from qregime.jobs.messages import CHUNK, FitOrder, FitRequest, Fitting, Preparation
 from qregime.jobs.packing import pack, unpack
-from qregime.regime.errors import validate
+from qregime.regime.base.errors import validate
+from qregime.regime.base.limits import UNLIMITED
 from qregime.regime.fitting import check_estimable, fit_regime
-from qregime.regime.limits import UNLIMITED
-from qregime.regime.plan import Plan
-from qregime.regime.regime import Regime
-from qregime.regime.versions import ModelSummary
+from qregime.regime.model.listing import ModelSummary
+from qregime.regime.model.stored import FittedRegime
+from qregime.regime.spec.plan import Plan
 from qregime.tables.formats.records import without_rows
 from qregime.tables.options import ReadRequest
 from qregime.tables.reader import read_cohort
@@ -47,5 +44,5 @@ def report(arguments: bytes, content: bytes, progress: Progress) -> Iterator[byt
     from qregime.report.page import render_report
 
     yield render_report(
-        Regime.from_json(content, limits=UNLIMITED), ModelSummary.model_validate_json(arguments)
+        FittedRegime.from_json(content, limits=UNLIMITED), ModelSummary.model_validate_json(arguments)
     ).encode()

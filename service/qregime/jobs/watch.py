@@ -12,7 +12,7 @@ from dbos import DBOS
 
 from qregime.jobs.queue import JobQueue
 from qregime.logs import fields, log
-from qregime.regime.errors import QregimeError
+from qregime.regime.base.errors import QregimeError
 from qregime.settings import Settings
 from qregime.store import jobs, workers
 from qregime.store.database import Database

@@ -15,7 +15,7 @@ from qregime.jobs.queue import APPLICATION, APPLICATION_VERSION, QUEUE, STEP, WO
 from qregime.jobs.runner import Runner
 from qregime.jobs.watch import BEAT_SECONDS, Watch
 from qregime.logs import fields, log
-from qregime.regime.errors import QregimeError
+from qregime.regime.base.errors import QregimeError
 from qregime.settings import Settings
 from qregime.store import workers
 from qregime.store.database import Database

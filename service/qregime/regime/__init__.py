@@ -1,1 +1,1 @@
-"""The statistics: spec, formulas, calibration, Q-learning, bootstrap and recommending. No I/O."""
+"""The statistics: from a spec and a cohort to a regime, and from a regime to advice. No I/O."""

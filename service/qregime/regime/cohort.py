@@ -6,20 +6,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qregime.regime.arrays import Floats, Integers
-from qregime.regime.document import Notice
+from qregime.regime.base.arrays import Floats, Integers
+from qregime.regime.base.document import Notice
 
 
 @dataclass(frozen=True)
 class Cohort:
-    """One entry per patient, on the last axis of every array.
+    """One row per patient, in every array.
 
     Whatever belongs to a stage that a patient did not enter is NaN, or -1 among codes.
     """
 
     outcome: Floats
     readings: dict[str, Floats]
-    """(occasions, patients) for each measurement, NaN where a reading is missing."""
+    """(patients, occasions) for each measurement, NaN where a reading is missing."""
     covariates: dict[str, Floats]
     codes: dict[str, Integers]
     """For each factor and treatment, a position in its `levels`."""
@@ -32,6 +32,12 @@ class Cohort:
 
     def __len__(self) -> int:
         return len(self.outcome)
+
+    def transitions(self, before: str, treatment: str) -> Integers:
+        """The patients of a stage by (their treatment at the stage before, their own)."""
+        shape, entered = (len(self.levels[before]), len(self.levels[treatment])), self.codes[treatment] >= 0
+        steps = self.codes[before][entered] * shape[1] + self.codes[treatment][entered]
+        return np.bincount(steps, minlength=shape[0] * shape[1]).reshape(shape)
 
     def unseen_levels(self, treatment: str) -> dict[str, tuple[str, ...]]:
         """The levels that no one has among the patients of this treatment's stage, for all that is known of them."""
@@ -50,6 +56,6 @@ class Cohort:
         digest = hashlib.sha256(json.dumps(self.levels, sort_keys=True).encode())
         digest.update(np.ascontiguousarray(self.outcome, dtype="<f8").data)
         for name, array in sorted((self.readings | self.covariates | self.codes).items()):
-            digest.update(json.dumps([name, array.shape]).encode())
-            digest.update(np.ascontiguousarray(array, dtype="<f8").data)
+            digest.update(json.dumps([name, array.T.shape]).encode())
+            digest.update(np.ascontiguousarray(array.T, dtype="<f8").data)
         return digest.hexdigest()

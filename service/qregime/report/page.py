@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
-from qregime.regime.design import StageDesign
-from qregime.regime.regime import Regime, designs_of
-from qregime.regime.results import FittedStage
-from qregime.regime.summary import comparator_name, confidence_interval, figure
-from qregime.regime.versions import ModelSummary
+from qregime.regime.model.listing import ModelSummary
+from qregime.regime.model.parts import FittedStage
+from qregime.regime.model.stored import FittedRegime, designs_of
+from qregime.regime.model.summary import comparator_name, confidence_interval, figure
+from qregime.regime.spec.expansion import StageDesign
 from qregime.report import plots
 from qregime.report.profiles import Tailoring
 from qregime.report.rules import Wording, held_at, word_rule
@@ -32,7 +32,7 @@ class StageSection:
     checks: list[Plot]
 
 
-def render_report(regime: Regime, heading: ModelSummary) -> str:
+def render_report(regime: FittedRegime, heading: ModelSummary) -> str:
     environment = Environment(
         loader=PackageLoader("qregime.report"),
         autoescape=True,
@@ -57,7 +57,7 @@ def render_report(regime: Regime, heading: ModelSummary) -> str:
         )
 
 
-def _section(regime: Regime, design: StageDesign) -> StageSection:
+def _section(regime: FittedRegime, design: StageDesign) -> StageSection:
     stage, tailoring = regime.stages[design.index], Tailoring(regime, design)
     forests = [
         _plot(

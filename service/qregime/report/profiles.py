@@ -6,14 +6,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from qregime.regime.arrays import Floats, Values
-from qregime.regime.design import StageDesign
-from qregime.regime.estimation.inference import z_score
+from qregime.regime.base.arrays import Floats, Values
 from qregime.regime.formulas.columns import variables_of
 from qregime.regime.formulas.expression import Expression
-from qregime.regime.regime import Regime
-from qregime.regime.results import VariableSummary
-from qregime.regime.summary import treatment_name
+from qregime.regime.model.parts import VariableSummary
+from qregime.regime.model.stored import FittedRegime
+from qregime.regime.model.summary import treatment_name
+from qregime.regime.spec.expansion import StageDesign
 
 _POINTS = 201
 _BISECTIONS = 50
@@ -60,7 +59,7 @@ class Span:
 
 
 class Tailoring:
-    def __init__(self, regime: Regime, design: StageDesign) -> None:
+    def __init__(self, regime: FittedRegime, design: StageDesign) -> None:
         self.design = design
         self.spec = regime.spec
         self.stage = regime.stages[design.index]
@@ -91,7 +90,7 @@ class Tailoring:
             if self._covariance is None:
                 return self.psi @ terms, None
             variances = np.einsum("ip,aiaj,jp->ap", terms, self._covariance, terms)
-            return self.psi @ terms, z_score(self.spec.bootstrap.confidence) * np.sqrt(np.maximum(variances, 0.0))
+            return self.psi @ terms, self.spec.bootstrap.z * np.sqrt(np.maximum(variances, 0.0))
 
     def best(self, changes: Values) -> list[int]:
         merits = np.nan_to_num(self.spec.outcome.sign * self.blips(changes)[0], nan=-np.inf)
@@ -146,7 +145,7 @@ class Tailoring:
         return [zero for zero in zeros if variable.minimum <= zero <= variable.maximum]
 
 
-def _categories(regime: Regime, design: StageDesign) -> dict[str, Category]:
+def _categories(regime: FittedRegime, design: StageDesign) -> dict[str, Category]:
     def category(name: str, labels: Sequence[str], counts: Sequence[int], counted_here: bool) -> Category:
         levels = (Level(code, *each) for code, each in enumerate(zip(labels, counts, strict=True)))
         return Category(name, [each for each in levels if each.value not in design.unseen.get(name, ())], counted_here)

@@ -5,9 +5,9 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from itertools import product
 
-from qregime.regime.arrays import Values
-from qregime.regime.results import VariableSummary
-from qregime.regime.summary import figure
+from qregime.regime.base.arrays import Values
+from qregime.regime.model.parts import VariableSummary
+from qregime.regime.model.summary import figure
 from qregime.report.profiles import Category, Span, Tailoring
 
 _MOST_GROUPS = 12

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from qregime.library import fit
-from qregime.regime.arrays import Floats
+from qregime.regime.base.arrays import Floats
 from qregime.simulation.study import Observation, Setting, Study, blip_errors, new_seed, warned
 
 _PATIENTS = 2000

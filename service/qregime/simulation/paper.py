@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from qregime.library import fit
-from qregime.regime.arrays import Floats
-from qregime.regime.calibration.predictor import Parameters, Predictor
-from qregime.regime.calibration.signals import find_patterns, mean_reading, signals_of
-from qregime.regime.regime import Regime, designs_of
+from qregime.regime.base.arrays import Floats
+from qregime.regime.calibration.law import Law
+from qregime.regime.calibration.readings import Readings, by_signal, mean_reading
+from qregime.regime.model.stored import FittedRegime, designs_of
 from qregime.simulation.study import Observation, Setting, Study, blip_errors, new_seed, warned
 from qregime.simulation.trials import ONE_STAGE_BLIP, TWO_STAGE_BLIP, Analysis, one_stage, paper_spec, two_stage
 
@@ -64,21 +64,19 @@ def _value(sds: Sequence[float], generator: np.random.Generator, resamples: int)
 
 def _predictions(
     generator: np.random.Generator, sds: Sequence[float], test: pd.DataFrame
-) -> Iterator[tuple[str, Regime, list[Floats]]]:
+) -> Iterator[tuple[str, FittedRegime, list[Floats]]]:
     """Each fit, with the test patients' true values and then with the values that it would have of them."""
     training = two_stage(generator, _PATIENTS, sds)
-    readings = [test[[f"w{stage}{occasion}" for occasion in (1, 2, 3)]].to_numpy().T for stage in (1, 2)]
+    readings = [test[[f"w{stage}{occasion}" for occasion in (1, 2, 3)]].to_numpy() for stage in (1, 2)]
     for analysis in _FROM_READINGS:
         regime = fit(training, paper_spec(2, analysis, samples=0))
-        seen = [each[0] if analysis == "first" else mean_reading(each) for each in readings]
+        seen = [each[:, 0] if analysis == "first" else mean_reading(each) for each in readings]
         for design, stage in zip(designs_of(regime), regime.stages, strict=True):
             if stage.calibration:
-                signals, at = signals_of(design.measured), design.index
-                patterns, shared = find_patterns(
-                    signals, {f"x{at + 1}": ~np.isnan(readings[at])}, np.isfinite(seen[at])
-                )
-                inputs = np.array([np.ones(len(test)), seen[at], test[f"z{at + 1}"]])
-                seen[at] = Predictor.of(Parameters.of(stage.calibration), signals, shared)(inputs, patterns)[0, 0]
+                name, signals = f"x{design.number}", design.signals
+                summarised = Readings.of(signals, by_signal(signals, {name: readings[design.index]}))
+                z = np.column_stack([np.ones(len(test)), test[f"z{design.number}"]])
+                seen[design.index] = Law.of(design, stage.calibration).calibrate([summarised], z, spread=False)[name]
         yield _PAPER_NAMES[analysis][0], regime, _true_values(test)
         yield _PAPER_NAMES[analysis][1], regime, seen
 
@@ -87,7 +85,7 @@ def _true_values(frame: pd.DataFrame) -> list[Floats]:
     return [frame["x1"].to_numpy(), frame["x2"].to_numpy()]
 
 
-def _blips(regime: Regime, xs: Sequence[Floats]) -> list[Floats]:
+def _blips(regime: FittedRegime, xs: Sequence[Floats]) -> list[Floats]:
     return [stage.blip[0].estimate + stage.blip[1].estimate * x for stage, x in zip(regime.stages, xs, strict=True)]
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from qregime.library import fit
-from qregime.regime.arrays import Floats
+from qregime.regime.base.arrays import Floats
 from qregime.simulation.departures import readings, spec, stage_spec
 from qregime.simulation.study import Observation, Setting, Study
 

@@ -13,8 +13,8 @@ from importlib.resources import files
 
 import numpy as np
 
-from qregime.regime.arrays import Floats
-from qregime.regime.errors import QregimeError, listed
+from qregime.regime.base.arrays import Floats
+from qregime.regime.base.errors import QregimeError, listed
 from qregime.simulation import departures, paper, probabilities
 from qregime.simulation.study import Observation
 

@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from qregime.regime.regime import Regime
+from qregime.regime.model.stored import FittedRegime
 
 Observation: TypeAlias = tuple[str, str, str, float]
 """One trial's number: its analysis, quantity, statistic and value. A study reports their means over trials."""
@@ -29,7 +29,7 @@ class Study:
     settings: Sequence[Setting]
 
 
-def blip_errors(regime: Regime, analysis: str, truths: Sequence[Sequence[float] | None]) -> Iterator[Observation]:
+def blip_errors(regime: FittedRegime, analysis: str, truths: Sequence[Sequence[float] | None]) -> Iterator[Observation]:
     """Each blip coefficient's error, standard error and coverage, for the stages that have a truth; the last first."""
     for stage, truth in reversed(list(zip(regime.stages, truths, strict=True))):
         for position, (coefficient, true) in enumerate(zip(stage.blip, truth or (), strict=truth is not None)):
@@ -40,7 +40,7 @@ def blip_errors(regime: Regime, analysis: str, truths: Sequence[Sequence[float] 
                 yield analysis, quantity, "coverage", 100.0 * (coefficient.lower <= true <= coefficient.upper)
 
 
-def warned(regime: Regime, analysis: str, code: str) -> Observation:
+def warned(regime: FittedRegime, analysis: str, code: str) -> Observation:
     return analysis, f"{code} %", "mean", 100.0 * any(notice.code == code for notice in regime.warnings)
 
 

@@ -7,7 +7,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 import pandas as pd
 
-from qregime.regime.arrays import Floats
+from qregime.regime.base.arrays import Floats
 
 Analysis: TypeAlias = Literal["true", "first", "mean", "stage"]
 """With the true covariates, or with one of the spec's calibrations."""

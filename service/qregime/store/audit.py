@@ -5,7 +5,7 @@ from typing import Literal, TypeAlias
 
 import sqlalchemy as sa
 
-from qregime.regime.document import Document
+from qregime.regime.base.document import Document
 from qregime.store import schema
 from qregime.store.database import page
 

@@ -3,8 +3,7 @@
 import sqlalchemy as sa
 
 from qregime.ehr.binding import Binding, binding_faults
-from qregime.regime.errors import QregimeError, fault, refuse_any
-from qregime.regime.versions import ModelSummary
+from qregime.regime.base.errors import QregimeError, fault, refuse_any
 from qregime.store import audit, models, schema
 from qregime.store.database import lock_catalog
 
@@ -19,11 +18,11 @@ def all_bindings(connection: sa.Connection) -> dict[str, Binding]:
 def put_binding(connection: sa.Connection, binding_id: str, binding: Binding, key_id: str | None) -> None:
     lock_catalog(connection)
     model = models.find_model(connection, binding.model)
-    model.check_not_retired()
-    refuse_any("invalid_binding", binding_faults(binding, models.regime_of(connection, model)))
+    model.summary.check_not_retired()
+    refuse_any("invalid_binding", binding_faults(binding, model.regime))
     connection.execute(sa.delete(_table).where(_table.c.id == binding_id))
     connection.execute(sa.insert(_table), {"id": binding_id, "binding": binding.model_dump_json()})
-    audit.record(connection, "binding_put", key_id, binding_id, model.id)
+    audit.record(connection, "binding_put", key_id, binding_id, model.summary.id)
 
 
 def delete_binding(connection: sa.Connection, binding_id: str, key_id: str | None) -> None:
@@ -33,14 +32,13 @@ def delete_binding(connection: sa.Connection, binding_id: str, key_id: str | Non
     audit.record(connection, "binding_deleted", key_id, binding_id)
 
 
-def check_bindings_fit(connection: sa.Connection, model: ModelSummary) -> None:
+def check_bindings_fit(connection: sa.Connection, model: models.StoredModel) -> None:
     """Refuse a version that the bindings of its name could not feed."""
-    regime = models.regime_of(connection, model)
     faults = [
         fault(f"cds-bindings/{binding_id}: {each.location}", each.message)
         for binding_id, binding in all_bindings(connection).items()
-        if binding.model == model.name
-        for each in binding_faults(binding, regime)
+        if binding.model == model.summary.name
+        for each in binding_faults(binding, model.regime)
     ]
     refuse_any("binding_conflict", faults)
 

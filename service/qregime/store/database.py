@@ -9,7 +9,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from qregime.regime.errors import QregimeError
+from qregime.regime.base.errors import QregimeError
 from qregime.store import schema
 
 STALE_SECONDS = 0.8

@@ -9,9 +9,10 @@ from typing import Any, Literal
 import sqlalchemy as sa
 from pydantic import field_validator
 
-from qregime.regime.document import Document
-from qregime.regime.errors import Problem, QregimeError
-from qregime.regime.regime import Regime
+from qregime.problems import Problem
+from qregime.regime.base.document import Document
+from qregime.regime.base.errors import QregimeError
+from qregime.regime.model.stored import FittedRegime
 from qregime.store import audit, models, schema
 from qregime.store.database import page
 
@@ -143,7 +144,7 @@ def report_progress(connection: sa.Connection, job_id: str, progress: float) -> 
     return _update(connection, job_id, progress=highest) is not None
 
 
-def succeed(connection: sa.Connection, job_id: str, regime: Regime, seconds: float) -> str | None:
+def succeed(connection: sa.Connection, job_id: str, regime: FittedRegime, seconds: float) -> str | None:
     """Store the model, unless the job has ended meanwhile: a job that runs twice still gives one."""
     row = _end(connection, job_id, status="succeeded", progress=1.0, fit_seconds=seconds)
     if row is None:
@@ -154,7 +155,7 @@ def succeed(connection: sa.Connection, job_id: str, regime: Regime, seconds: flo
 
 
 def fail(connection: sa.Connection, job_id: str, error: QregimeError) -> None:
-    _end(connection, job_id, status="failed", error=error.problem.model_dump_json())
+    _end(connection, job_id, status="failed", error=Problem.of(error).model_dump_json())
 
 
 def cancel(connection: sa.Connection, job_id: str, key_id: str | None) -> Job:

@@ -7,8 +7,8 @@ from typing import Literal, TypeAlias, get_args
 
 import sqlalchemy as sa
 
-from qregime.regime.document import Document
-from qregime.regime.errors import QregimeError
+from qregime.regime.base.document import Document
+from qregime.regime.base.errors import QregimeError
 from qregime.store import audit, schema
 from qregime.store.database import lock_catalog
 

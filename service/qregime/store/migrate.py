@@ -8,7 +8,7 @@ from alembic.script import ScriptDirectory
 from dbos import DBOS
 
 from qregime.bundled import bundled
-from qregime.regime.errors import QregimeError
+from qregime.regime.base.errors import QregimeError
 from qregime.store.database import Database
 
 _ADVISORY_LOCK = int.from_bytes(b"qregime")

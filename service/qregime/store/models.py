@@ -1,14 +1,17 @@
 """Versions of models. A model's numbers never change; only whether it is active or retired does."""
 
 import uuid
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 import sqlalchemy as sa
 
-from qregime.regime.errors import QregimeError
-from qregime.regime.limits import UNLIMITED
-from qregime.regime.regime import Regime
-from qregime.regime.versions import ModelSummary
+from qregime.library import Regime
+from qregime.regime.base.errors import QregimeError
+from qregime.regime.base.limits import UNLIMITED
+from qregime.regime.model.listing import ModelSummary
+from qregime.regime.model.stored import FittedRegime
 from qregime.store import audit, schema
 from qregime.store.database import lock_catalog, page
 
@@ -18,10 +21,21 @@ _table = schema.models
 _summaries = sa.select(*(_table.c[field] for field in ModelSummary.model_fields))
 
 
+@dataclass(frozen=True)
+class StoredModel:
+    summary: ModelSummary
+    text: str
+    """The regime's JSON."""
+
+    @cached_property
+    def regime(self) -> Regime:
+        return Regime.from_json(self.text, limits=UNLIMITED)
+
+
 def add_model(
     connection: sa.Connection,
     name: str,
-    regime: Regime,
+    regime: FittedRegime,
     action: Literal["model_fitted", "model_imported"],
     key_id: str | None,
 ) -> ModelSummary:
@@ -42,29 +56,24 @@ def add_model(
     return model
 
 
-def find_model(connection: sa.Connection, address: str) -> ModelSummary:
+def find_model(connection: sa.Connection, address: str) -> StoredModel:
     """By id, or by name for the active version."""
     if address.isprintable():
         addressed = sa.or_(_table.c.id == address, _table.c.name == address)
-        rows = connection.execute(_summaries.where(addressed).order_by(_table.c.active.desc()).limit(1)).mappings()
-        for row in rows:
+        rows = connection.execute(sa.select(_table).where(addressed).order_by(_table.c.active.desc()).limit(1))
+        for row in rows.mappings():
             if row["id"] == address or row["active"]:
-                return ModelSummary(**row)
+                return StoredModel(ModelSummary.model_validate(dict(row), extra="ignore"), row["regime"])
             message = f"The active version of {address!r} was retired. Activate another, or give a version's id."
             raise QregimeError.at("model_retired", "model", message)
     raise QregimeError.at("not_found", "model", "There is no model with this name or id.")
 
 
-def find_version(connection: sa.Connection, model_id: str) -> ModelSummary:
+def find_version(connection: sa.Connection, model_id: str) -> StoredModel:
     model = find_model(connection, model_id)
-    if model.id != model_id:
+    if model.summary.id != model_id:
         raise QregimeError.at("not_found", "id", "This takes the id of a version, not a name. GET /models lists them.")
     return model
-
-
-def regime_of(connection: sa.Connection, model: ModelSummary) -> Regime:
-    text = connection.execute(sa.select(_table.c.regime).where(_table.c.id == model.id)).scalar_one()
-    return Regime.from_json(text, limits=UNLIMITED)
 
 
 def list_models(connection: sa.Connection, name: str | None, limit: int, offset: int) -> tuple[list[ModelSummary], int]:
@@ -73,9 +82,9 @@ def list_models(connection: sa.Connection, name: str | None, limit: int, offset:
     return [ModelSummary(**row) for row in rows], total
 
 
-def activate(connection: sa.Connection, model_id: str, key_id: str | None) -> ModelSummary:
+def activate(connection: sa.Connection, model_id: str, key_id: str | None) -> StoredModel:
     lock_catalog(connection)
-    model = find_version(connection, model_id)
+    model = find_version(connection, model_id).summary
     model.check_not_retired()
     if not model.active:
         connection.execute(sa.update(_table).where(_table.c.name == model.name).values(active=_table.c.id == model.id))
@@ -83,9 +92,9 @@ def activate(connection: sa.Connection, model_id: str, key_id: str | None) -> Mo
     return find_version(connection, model_id)
 
 
-def retire(connection: sa.Connection, model_id: str, key_id: str | None) -> ModelSummary:
+def retire(connection: sa.Connection, model_id: str, key_id: str | None) -> StoredModel:
     lock_catalog(connection)
-    model = find_version(connection, model_id)
+    model = find_version(connection, model_id).summary
     if not model.retired_at:
         connection.execute(
             sa.update(_table).where(_table.c.id == model.id).values(active=False, retired_at=schema.now())

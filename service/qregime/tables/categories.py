@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from qregime.regime.arrays import Integers, Mask
-from qregime.regime.labels import fold, label, label_order
-from qregime.regime.spec import Spec
+from qregime.regime.base.arrays import Integers, Mask
+from qregime.regime.base.labels import fold, label, label_order
+from qregime.regime.spec.fields import Spec
 from qregime.tables.numbers import MISSING
 from qregime.tables.table import Cells
 

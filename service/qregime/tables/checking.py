@@ -5,11 +5,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from qregime.regime.arrays import Floats, Mask
+from qregime.regime.base.arrays import Floats, Mask
+from qregime.regime.base.document import Notice
+from qregime.regime.base.errors import fault, in_rows, listed, refuse_any
 from qregime.regime.cohort import Cohort
-from qregime.regime.document import Notice
-from qregime.regime.errors import fault, in_rows, listed, refuse_any
-from qregime.regime.spec import Measurement, Stage
+from qregime.regime.spec.fields import Measurement, Stage
 from qregime.tables.categories import Categories
 from qregime.tables.numbers import read_numbers
 from qregime.tables.options import ReadRequest
@@ -73,7 +73,7 @@ class _Checker:
         rows = slice(None) if kept.all() else np.flatnonzero(kept)
         return Cohort(
             outcome=outcome[rows],
-            readings={name: each[:, rows] for name, each in readings.items()},
+            readings={name: each[:, rows].T for name, each in readings.items()},
             covariates={name: each[rows] for name, each in covariates.items()},
             codes={name: each.codes[rows] for name, each in categories.items()},
             levels={name: each.labels for name, each in categories.items()},

@@ -2,8 +2,8 @@
 
 from collections.abc import Collection, Iterable, Sequence
 
-from qregime.regime.errors import Fault, fault, listed, refuse_any, suggestion
-from qregime.regime.labels import fold, label
+from qregime.regime.base.errors import Fault, fault, listed, refuse_any, suggestion
+from qregime.regime.base.labels import fold, label
 from qregime.tables.options import ReadRequest
 
 

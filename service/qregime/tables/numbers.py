@@ -7,8 +7,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from qregime.regime.arrays import Floats, Mask
-from qregime.regime.errors import fault, in_rows, refuse_any
+from qregime.regime.base.arrays import Floats, Mask
+from qregime.regime.base.errors import fault, in_rows, refuse_any
 from qregime.tables.options import ReadRequest
 from qregime.tables.table import Table
 

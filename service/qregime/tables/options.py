@@ -6,9 +6,9 @@ from typing import Literal
 
 from pydantic import Field, field_validator
 
-from qregime.regime.document import Document
-from qregime.regime.limits import Limits
-from qregime.regime.spec import Spec
+from qregime.regime.base.document import Document
+from qregime.regime.base.limits import Limits
+from qregime.regime.spec.fields import Spec
 
 _NOT_FOR_FILES = ("idna", "punycode", "unicode-escape", "raw-unicode-escape", "undefined", "utf-7", "charmap")
 

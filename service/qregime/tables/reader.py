@@ -9,8 +9,8 @@ from dataclasses import replace
 
 import pandas as pd
 
+from qregime.regime.base.errors import QregimeError
 from qregime.regime.cohort import Cohort
-from qregime.regime.errors import QregimeError
 from qregime.tables.checking import check_table
 from qregime.tables.formats.delimited import read_delimited
 from qregime.tables.formats.encoding import find_encoding

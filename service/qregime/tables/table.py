@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from qregime.regime.arrays import Floats, Integers
-from qregime.regime.errors import Fault, QregimeError
-from qregime.regime.labels import tidy
+from qregime.regime.base.arrays import Floats, Integers
+from qregime.regime.base.errors import Fault, QregimeError
+from qregime.regime.base.labels import tidy
 
 CELL_ERROR = "#ERROR!"
 """Stands for a spreadsheet's formula that has no value. As text, it is refused in a numeric column."""

@@ -11,8 +11,8 @@ from qregime.api.operations import Limit, Offset, Page, json_response, operation
 from qregime.ehr.binding import Binding
 from qregime.ehr.hooks import CdsRequest, CdsResponse, CdsServices
 from qregime.ehr.service import answer, describe_service
-from qregime.regime.document import Document
-from qregime.regime.errors import parse
+from qregime.regime.base.document import Document
+from qregime.regime.base.errors import parse
 from qregime.store import bindings
 
 routes = router("CDS Hooks")

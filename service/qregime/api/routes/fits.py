@@ -16,9 +16,9 @@ from qregime.api.examples import example
 from qregime.api.operations import Limit, Offset, Page, operation, router
 from qregime.jobs.messages import FitOrder, FitRequest
 from qregime.jobs.queue import Submission
-from qregime.regime.errors import QregimeError, parse, validate
-from qregime.regime.regime import ModelName
-from qregime.regime.spec import Spec
+from qregime.regime.base.errors import QregimeError, parse, validate
+from qregime.regime.model.stored import ModelName
+from qregime.regime.spec.fields import Spec
 from qregime.store import jobs
 from qregime.store.jobs import Job
 from qregime.tables.options import ReadOptions

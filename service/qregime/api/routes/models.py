@@ -11,9 +11,10 @@ from qregime.api.context import call_of
 from qregime.api.examples import example
 from qregime.api.operations import Limit, Offset, Page, operation, router
 from qregime.jobs.isolation import run_isolated
-from qregime.regime.errors import QregimeError
-from qregime.regime.regime import ModelName, Regime
-from qregime.regime.versions import ModelSummary
+from qregime.library import Regime
+from qregime.regime.base.errors import QregimeError
+from qregime.regime.model.listing import ModelSummary
+from qregime.regime.model.stored import ModelName
 from qregime.store import bindings, models
 
 routes = router("Models")
@@ -74,14 +75,13 @@ async def import_model(
 @routes.get("/models/{model}", **operation("getModel", "recommend", errors=(404, 409)))
 async def get_model(request: Request, model: Address) -> Model:
     """Get a model's calibration, coefficients, value and warnings."""
-    return _joined(*await call_of(request).service.query(_read, model))
+    return await call_of(request).service.query(lambda connection: _whole(models.find_model(connection, model)))
 
 
 @routes.get("/models/{model}/export", **operation("exportModel", "fit", errors=(404, 409)))
 async def export_model(request: Request, model: Address) -> Regime:
     """Get a model as another installation imports it, and `Regime.from_json` opens it. It has no patient rows."""
-    _, regime = await call_of(request).service.query(_read, model)
-    return regime
+    return await call_of(request).service.query(lambda connection: models.find_model(connection, model).regime)
 
 
 @routes.get(
@@ -90,10 +90,10 @@ async def export_model(request: Request, model: Address) -> Regime:
 async def get_report(request: Request, model: Address) -> HTMLResponse:
     """Get one self-contained, printable page for reviewing a model before it is activated."""
     service = call_of(request).service
-    summary, regime = await service.query(_read, model)
-    heading = summary.model_dump_json()
+    stored = await service.query(models.find_model, model)
+    heading = stored.summary.model_dump_json()
     async with service.children:
-        page = await run_in_threadpool(run_isolated, "report", heading, [regime.to_json().encode()], service.settings)
+        page = await run_in_threadpool(run_isolated, "report", heading, [stored.text.encode()], service.settings)
     return HTMLResponse(b"".join(page), headers=_REPORT_POLICY)
 
 
@@ -103,8 +103,9 @@ async def activate_model(request: Request, model_id: VersionId) -> Model:
     call = call_of(request)
 
     def activate(connection: sa.Connection) -> Model:
-        bindings.check_bindings_fit(connection, models.activate(connection, model_id, call.key_id))
-        return _joined(*_read(connection, model_id))
+        model = models.activate(connection, model_id, call.key_id)
+        bindings.check_bindings_fit(connection, model)
+        return _whole(model)
 
     return await call.service.change(activate)
 
@@ -113,13 +114,11 @@ async def activate_model(request: Request, model_id: VersionId) -> Model:
 async def retire_model(request: Request, model_id: VersionId) -> Model:
     """Stop this version from recommending, for good. It stays readable, and no other version takes its place."""
     call = call_of(request)
-    await call.service.change(models.retire, model_id, call.key_id)
-    return _joined(*await call.service.query(_read, model_id))
+    return await call.service.change(lambda connection: _whole(models.retire(connection, model_id, call.key_id)))
 
 
-def _read(connection: sa.Connection, address: str) -> tuple[ModelSummary, Regime]:
-    summary = models.find_model(connection, address)
-    return summary, models.regime_of(connection, summary)
+def _whole(model: models.StoredModel) -> Model:
+    return _joined(model.summary, model.regime)
 
 
 def _joined(summary: ModelSummary, regime: Regime) -> Model:

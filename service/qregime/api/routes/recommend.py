@@ -1,22 +1,22 @@
 """Recommendations. Nothing of a patient is stored or logged."""
 
-import asyncio
-import time
 from typing import Any
 
 from fastapi import Request, Response
 from pydantic import Field
+from starlette.concurrency import run_in_threadpool
 
 from qregime.api.context import call_of
 from qregime.api.examples import example
 from qregime.api.operations import JSON, json_response, operation, router
-from qregime.regime.document import Document, absent
-from qregime.regime.errors import Problem, QregimeError, parse, validate
+from qregime.problems import Problem
+from qregime.regime.base.document import Document, absent
+from qregime.regime.base.errors import QregimeError, parse
 from qregime.regime.recommending.patient import Patient
 from qregime.regime.recommending.recommendation import Recommendation
+from qregime.regime.recommending.recommender import Recommender
 
 routes = router("Recommend")
-_SLICE_SECONDS = 0.002  # a batch lets other calls in this often
 _EXAMPLE = example("depression/patient.json")
 
 
@@ -97,15 +97,15 @@ async def recommend_batch(request: Request) -> Response:
     call.service.settings.check("max_batch", len(asked.patients), "patients", "patients", "Send several batches.")
     model = await call.service.catalog.served(asked.model)
     call.model_id = model.summary.id
-    results, pause_at = [], time.perf_counter() + _SLICE_SECONDS
-    for position, patient in enumerate(asked.patients):
-        root = f"patients[{position}]"
-        try:
-            answer = model.recommender.recommend(validate(Patient, patient, "invalid_request", root), root)
-            results.append(BatchResult(recommendation=answer).model_dump_json())
-        except QregimeError as error:
-            results.append(BatchResult(error=error.problem).model_dump_json())
-        if time.perf_counter() > pause_at:
-            await asyncio.sleep(0)
-            pause_at = time.perf_counter() + _SLICE_SECONDS
-    return Response(f'{{"results":[{",".join(results)}]}}', media_type=JSON)
+    return Response(await run_in_threadpool(_answer_all, model.recommender, asked.patients), media_type=JSON)
+
+
+def _answer_all(recommender: Recommender, patients: list[Any]) -> str:
+    """A `BatchResponse`, written as it comes, so that the answers are never all held as objects."""
+    results = (
+        f'{{"error":{Problem.of(answer).model_dump_json()}}}'
+        if isinstance(answer, QregimeError)
+        else f'{{"recommendation":{answer.model_dump_json()}}}'
+        for answer in recommender.recommend_each((f"patients[{at}]", each) for at, each in enumerate(patients))
+    )
+    return f'{{"results":[{",".join(results)}]}}'

@@ -6,7 +6,7 @@ from starlette.concurrency import run_in_threadpool
 
 from qregime.api.context import call_of
 from qregime.api.operations import Limit, Offset, Page, operation, router
-from qregime.regime.document import Document
+from qregime.regime.base.document import Document
 from qregime.store import audit
 from qregime.store.audit import AuditEvent
 

@@ -1,17 +1,20 @@
 """Tests of the published calibration's assumptions. Each warning names the option that bears on it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import combinations, pairwise
 
 import numpy as np
+from scipy.special import fdtrc, stdtr
 
-from qregime.regime.arrays import Floats
-from qregime.regime.design import StageDesign
-from qregime.regime.document import Notice
-from qregime.regime.errors import listed
-from qregime.regime.estimation.q_learning import Estimator
+from qregime.regime.base.arrays import Floats, Values, rows_of
+from qregime.regime.base.document import Notice
+from qregime.regime.base.errors import listed
+from qregime.regime.base.linalg import correlation
+from qregime.regime.cohort import Cohort
 from qregime.regime.formulas.columns import Levels, indicators
-from qregime.regime.linalg import correlation
+from qregime.regime.learning.patients import Patients
+from qregime.regime.spec.expansion import StageDesign
+from qregime.regime.spec.fields import Spec
 
 # A finding must be significant at this level over all its tests, and large enough to matter in a big cohort.
 _LEVEL = 0.002
@@ -20,11 +23,11 @@ _DECISIVE_SHARE = 0.1  # of the variance of entering a stage
 _SMALLEST_OFFSET = 0.1  # of the standard deviation of the difference between two readings
 
 
-def correlated_stages(estimator: Estimator, levels: Levels) -> Iterator[Notice]:
+def correlated_stages(patients: Patients, designs: Sequence[StageDesign], levels: Levels) -> Iterator[Notice]:
     """Does anything outside a measurement's own stage predict it? An F test on its mean reading."""
-    if estimator.spec.calibration != "stage":
+    if designs[0].spec.calibration != "stage":
         return
-    tests = [test for design in estimator.designs[1:] for test in _predictability(estimator, design, levels)]
+    tests = [test for design in designs[1:] for test in _predictability(patients, design, levels)]
     if names := [name for name, p, share in tests if p < _LEVEL / len(tests) and share > _SMALLEST_SHARE]:
         yield Notice(
             code="correlated_stages",
@@ -33,19 +36,15 @@ def correlated_stages(estimator: Estimator, levels: Levels) -> Iterator[Notice]:
         )
 
 
-def selective_entry(estimator: Estimator) -> Iterator[Notice]:
+def selective_entry(patients: Patients, designs: Sequence[StageDesign]) -> Iterator[Notice]:
     """Does an earlier measurement go far to decide who enters a stage? The data cannot say whether its readings or its
     true value decided, and each calibration is right for only one of the two."""
-    from scipy.special import fdtrc
-
-    patients = estimator.sample.patients
-    for before, design in pairwise(estimator.designs):
-        if estimator.spec.naive or patients.entered[before.index] == patients.entered[design.index]:
+    for before, design in pairwise(designs):
+        values = _entrants(patients, before)
+        if design.spec.naive or (entered := values[design.treatment] >= 0).all():
             continue
-        values, entrants = patients.at(before), patients.entered[design.index]
-        entered = np.arange(patients.entered[before.index]) < entrants
-        known = [name for stage in estimator.spec.stages[: design.index] for name in stage.measurements]
-        for name in design.numeric_variables(estimator.spec):
+        known = [name for stage in design.spec.stages[: design.index] for name in stage.measurements]
+        for name in design.numeric_variables:
             if name not in known:
                 continue
             centred = values[name] - values[name].mean()
@@ -63,16 +62,16 @@ def selective_entry(estimator: Estimator) -> Iterator[Notice]:
                 )
 
 
-def rater_offsets(estimator: Estimator) -> Iterator[Notice]:
+def rater_offsets(cohort: Cohort, spec: Spec) -> Iterator[Notice]:
     """Do two replicate columns differ on average? Paired t tests."""
-    if estimator.spec.naive:
+    if spec.naive:
         return
     tests = [
         (name, columns, *_paired_difference(first - second))
-        for name, each in estimator.spec.measurements.items()
+        for name, each in spec.measurements.items()
         if not each.raters
         for (first, second), columns in zip(
-            combinations(estimator.sample.readings[name], 2), combinations(each.columns, 2), strict=True
+            combinations(cohort.readings[name].T, 2), combinations(each.columns, 2), strict=True
         )
     ]
     found = {test[0]: test for test in reversed(tests) if test[2] < _LEVEL / len(tests)}
@@ -84,21 +83,23 @@ def rater_offsets(estimator: Estimator) -> Iterator[Notice]:
         )
 
 
-def _predictability(estimator: Estimator, design: StageDesign, levels: Levels) -> Iterator[tuple[str, float, float]]:
-    """For each measurement known at a stage: its name, a p-value, and the variance that the other stages explain."""
-    from scipy.special import fdtrc
+def _entrants(patients: Patients, design: StageDesign) -> Values:
+    return patients.take(rows_of(patients.values[design.treatment] >= 0)).values
 
-    values, stages = estimator.sample.patients.at(design), estimator.spec.stages[: design.number]
+
+def _predictability(patients: Patients, design: StageDesign, levels: Levels) -> Iterator[tuple[str, float, float]]:
+    """For each measurement known at a stage: its name, a p-value, and the variance that the other stages explain."""
+    values, stages = _entrants(patients, design), design.spec.stages[: design.number]
     columns: list[tuple[int, str, Floats]] = []
     for index, stage in enumerate(stages):
         columns += [(index, name, values[name]) for name in (*stage.measurements, *stage.covariates)]
         columns += [(index, name, each(values)) for name in stage.factors for each in indicators(name, levels)[1:]]
-    for earlier in estimator.designs[: design.index]:
-        columns += [(-1, earlier.treatment, each(values)) for each in indicators(earlier.treatment, levels)[1:]]
+    for earlier in (stage.treatment.column for stage in stages[:-1]):
+        columns += [(-1, earlier, each(values)) for each in indicators(earlier, levels)[1:]]
     correlations = correlation(np.atleast_2d(np.cov([column for _, _, column in columns])))
 
     for at, (index, name, column) in enumerate(columns):
-        if name not in estimator.spec.measurements:
+        if name not in design.spec.measurements:
             continue
         others = [other for other in range(len(columns)) if other != at]
         within, own_rank = _unexplained(correlations, at, [other for other in others if columns[other][0] == index])
@@ -118,8 +119,6 @@ def _unexplained(correlations: Floats, target: int, predictors: list[int]) -> tu
 
 def _paired_difference(differences: Floats) -> tuple[float, float]:
     """The p-value, which is 1 for a difference too small to matter, and the mean difference."""
-    from scipy.special import stdtr
-
     differences = differences[~np.isnan(differences)]
     if len(differences) < 3:
         return 1.0, 0.0

@@ -2,14 +2,13 @@
 
 from collections.abc import Iterator
 
-from qregime.regime.calibration.calibrator import SMALLEST_ERROR
-from qregime.regime.calibration.signals import loadings, signals_of
-from qregime.regime.design import StageDesign
-from qregime.regime.document import Notice
-from qregime.regime.errors import listed
+from qregime.regime.base.document import Notice
+from qregime.regime.base.errors import listed
+from qregime.regime.calibration.moments import SMALLEST_ERROR
 from qregime.regime.formulas.terms import formula_text
-from qregime.regime.plan import Plan
-from qregime.regime.results import BootstrapSummary, FittedStage
+from qregime.regime.model.parts import BootstrapSummary, FittedStage
+from qregime.regime.spec.expansion import StageDesign
+from qregime.regime.spec.plan import Plan
 
 _LOW_RELIABILITY = 0.5
 _THIN_ARM = 30
@@ -63,9 +62,8 @@ def stage_warnings(plan: Plan, design: StageDesign, stage: FittedStage) -> Itera
             "`bootstrap.method: m_out_of_n`.",
         )
     if calibration := stage.calibration:
-        signals = signals_of(design.measured)
-        for place, (signal, x) in enumerate(zip(signals, loadings(signals), strict=True)):
-            at_floor = calibration.sigma_ee[place][place] <= SMALLEST_ERROR * calibration.sigma_xx[x][x]
+        for place, (signal, x) in enumerate(zip(design.signals, design.loadings, strict=True)):
+            at_floor = calibration.sigma_ee[place][place] < 2 * SMALLEST_ERROR * calibration.sigma_xx[x][x]
             if signal.rater is not None and at_floor:
                 yield Notice(
                     code="rater_without_error",

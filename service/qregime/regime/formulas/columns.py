@@ -8,7 +8,7 @@ from functools import cached_property
 from itertools import product
 from typing import TypeAlias
 
-from qregime.regime.arrays import Value, Values, derived_key
+from qregime.regime.base.arrays import Value, Values, derived_key
 from qregime.regime.formulas.expression import Expression
 from qregime.regime.formulas.terms import Term
 
@@ -69,9 +69,29 @@ class Column:
     def factors(self) -> tuple[Factor, ...]:
         return (*self.exact, *self.measured)
 
+    @cached_property
+    def key(self) -> str:
+        """Where it is kept in `Values`, if it has been worked out before."""
+        return self.factors[0].key if len(self.factors) == 1 else derived_key(self.name)
+
+    @cached_property
+    def may_be_undefined(self) -> bool:
+        """Whether it is more than a variable, which has been checked, times indicators."""
+        numbers = [each for each in self.factors if isinstance(each, Expression)]
+        return len(numbers) > 1 or any(not each.is_variable for each in numbers)
+
     def __call__(self, values: Values) -> Value:
         """Its value with each measurement at the given value."""
         return multiply(self.factors, values)
+
+
+def _shown(factor: Factor) -> str:
+    """A name keeps its backticks only where it could be mistaken for another term."""
+    plain = isinstance(factor, Expression) and factor.is_variable and not re.search(r"[:(\[]", factor.key)
+    return factor.key if plain else factor.label
+
+
+INTERCEPT = Column.of((), ())
 
 
 def multiply(factors: Sequence[Factor], values: Values) -> Value:
@@ -128,9 +148,3 @@ class Coding:
     def _spans(self, term: Term, rest: set[Expression]) -> bool:
         extras = (factor.key for factor in set(term) - rest)
         return rest <= set(term) and all(key in self.categories and key not in self.treatments for key in extras)
-
-
-def _shown(factor: Factor) -> str:
-    """A name keeps its backticks only where it could be mistaken for another term."""
-    plain = isinstance(factor, Expression) and factor.is_variable and not re.search(r"[:(\[]", factor.key)
-    return factor.key if plain else factor.label

@@ -1,18 +1,14 @@
-"""E[f(X) | readings] for a column f, by quadrature over the normal conditional law of the measurements."""
+"""The values of columns, and E[f(X) | readings] by quadrature over the measurements' normal conditional law."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cache
-from typing import TypeAlias
 
 import numpy as np
 
-from qregime.regime.arrays import Floats, Value, Values
+from qregime.regime.base.arrays import Floats, Value, Values, derived_key
 from qregime.regime.formulas.columns import Column, multiply
 from qregime.regime.formulas.expression import Expression
-
-Covariance: TypeAlias = Callable[[str, str], Value]
-"""The conditional covariance of two measurements' true values, for each patient."""
 
 MAX_MEASUREMENTS = 3
 _HERMITE_NODES = {1: 32, 2: 20, 3: 12}
@@ -22,14 +18,29 @@ _NEGLIGIBLE = 1e-4  # the mass that may lie where f is undefined, as in the far 
 _CHUNK = 2**17
 
 
-def evaluate(columns: Sequence[Column], values: Values, covariance: Covariance | None = None) -> list[Value]:
-    """Each column at the calibrated `values`, or, given their `covariance`, its expected value."""
-    if covariance is None:
-        return [multiply(column.factors, values) for column in columns]
-    return [
-        multiply(column.exact, values) * _expected(column, values, covariance) if column.degree > 1 else column(values)
-        for column in columns
-    ]
+def design_matrix(columns: Sequence[Column], values: Values, patients: int, *, expected: bool = False) -> Floats:
+    """(patients, columns), at the calibrated `values` or, if `expected`, averaged over the true ones.
+
+    Each of the `values` is (patients,).
+    """
+    return np.array(evaluate(columns, values, patients, expected=expected)).T
+
+
+def evaluate(columns: Sequence[Column], values: Values, patients: int, *, expected: bool) -> list[Floats]:
+    return [values[each.key] if each.key in values else _evaluate(each, values, patients, expected) for each in columns]
+
+
+def _evaluate(column: Column, values: Values, patients: int, expected: bool) -> Value:
+    if expected and column.degree > 1:
+        return multiply(column.exact, values) * expected_value(column, values)
+    value = column(values)
+    return value if isinstance(value, np.ndarray) and value.ndim else np.full(patients, value)
+
+
+@cache
+def covariance_key(first: str, second: str) -> str:
+    """Where Cov(first, second | readings) is kept in `Values`. Measurements calibrated apart have none."""
+    return derived_key("`".join(sorted([first, second])))
 
 
 def kinks_of(column: Column) -> list[Expression]:
@@ -44,8 +55,9 @@ def count_nodes(column: Column) -> int:
     )
 
 
-def _expected(column: Column, values: Values, covariance: Covariance) -> Value:
-    root = _cholesky(column.measurements, covariance)
+def expected_value(column: Column, values: Values) -> Value:
+    """E[f(X) | readings] = ∫ f(x) φ(x; X̂, Var(X | readings)) dx, for the column's measured factors f: (patients,)."""
+    root = _cholesky(column.measurements, values)
     inputs = {name: values[name] for factor in column.measured for name in factor.variables}
     shape = np.broadcast_shapes(*map(np.shape, [*inputs.values(), *root.values()]))
     inputs = {name: np.broadcast_to(value, shape).ravel() for name, value in inputs.items()}
@@ -82,15 +94,19 @@ def _integrate(
         for later in range(level, len(names)):
             values[names[later]] = values[names[later]] + root[later, level] * nodes
 
-    axes = tuple(range(len(names)))
     terms = multiply(column.measured, values) * weights
     defined = np.isfinite(terms)
     for pole in (pole for factor in column.measured for pole in factor.poles(names)):
         defined &= pole(values) * pole(means) > 0  # an integral across a pole has no value
     if defined.all():
-        return terms.sum(axes) / weights.sum(axes)
-    covered = (weights * defined).sum(axes)
-    return np.where(covered > 1 - _NEGLIGIBLE, np.where(defined, terms, 0.0).sum(axes) / covered, np.nan)
+        return _total(terms) / _total(weights)
+    covered = _total(weights * defined)
+    return np.where(covered > 1 - _NEGLIGIBLE, _total(np.where(defined, terms, 0.0)) / covered, np.nan)
+
+
+def _total(terms: Floats) -> Value:
+    """Over the nodes, in an order that does not depend on how many patients there are."""
+    return np.ascontiguousarray(terms.reshape(-1, terms.shape[-1]).T).sum(axis=1)
 
 
 def _piecewise(zeros: list[Floats], dimensions: int) -> tuple[Floats, Floats]:
@@ -112,12 +128,13 @@ def _kinks_by_level(column: Column) -> list[list[Expression]]:
     return levels
 
 
-def _cholesky(names: Sequence[str], covariance: Covariance) -> dict[tuple[int, int], Value]:
+def _cholesky(names: Sequence[str], values: Values) -> dict[tuple[int, int], Value]:
     """The lower triangular root, elementwise over patients, and tolerant of a measurement without error."""
     root: dict[tuple[int, int], Value] = {}
     for row, first in enumerate(names):
         for place, second in enumerate(names[: row + 1]):
-            rest = covariance(first, second) - sum(root[row, k] * root[place, k] for k in range(place))
+            rest = values.get(covariance_key(first, second), 0.0)
+            rest = rest - sum(root[row, k] * root[place, k] for k in range(place))
             if place == row:
                 root[row, place] = np.sqrt(np.maximum(rest, 0.0))
             else:

@@ -10,9 +10,9 @@ from operator import mul
 
 import numpy as np
 
-from qregime.regime.arrays import Value, Values, derived_key
-from qregime.regime.errors import QregimeError
-from qregime.regime.limits import Limits
+from qregime.regime.base.arrays import Value, Values, derived_key
+from qregime.regime.base.errors import QregimeError
+from qregime.regime.base.limits import Limits
 
 BARE_NAME = r"(?:[^\W\d]|\.(?!\d))[\w.]*"
 

@@ -10,9 +10,9 @@ from functools import lru_cache
 from itertools import accumulate
 from typing import TypeAlias
 
-from qregime.regime.errors import QregimeError
+from qregime.regime.base.errors import QregimeError
+from qregime.regime.base.limits import Limits
 from qregime.regime.formulas.expression import BARE_NAME, Expression, parse_call
-from qregime.regime.limits import Limits
 
 Term: TypeAlias = tuple[Expression, ...]
 """A product of factors. The empty product is the intercept."""

@@ -7,13 +7,13 @@ from typing import Annotated, TypeAlias
 import numpy as np
 from pydantic import BeforeValidator, Field, PlainValidator, WithJsonSchema
 
-from qregime.regime.arrays import Values
-from qregime.regime.document import Document
-from qregime.regime.errors import Fault, fault, listed, refuse_any, suggestion
+from qregime.regime.base.arrays import Values
+from qregime.regime.base.document import Document
+from qregime.regime.base.errors import Fault, fault, listed, refuse_any, suggestion
+from qregime.regime.base.labels import fold, label, number
+from qregime.regime.base.limits import Limits
 from qregime.regime.formulas.columns import Levels
-from qregime.regime.labels import fold, label, number
-from qregime.regime.limits import Limits
-from qregime.regime.spec import Label, Number, Spec
+from qregime.regime.spec.fields import Label, Number, Spec
 
 
 def _number_or_label(value: object) -> object:
@@ -45,7 +45,7 @@ class Patient(Document):
 
 
 @dataclass(slots=True)
-class History:
+class Inputs:
     """A checked patient. Factors and treatments are codes in `values`."""
 
     readings: Mapping[str, Sequence[float | None]]
@@ -64,7 +64,7 @@ class PatientChecker:
             self._homes |= dict.fromkeys((*stage.covariates, *stage.factors), "covariates")
             self._homes[stage.treatment.column] = "treatments"
 
-    def check(self, patient: Patient, root: str) -> History:
+    def check(self, patient: Patient, root: str) -> Inputs:
         """`root` is where the patient stands in the request."""
         faults: list[Fault] = []
         values: Values = {}
@@ -82,7 +82,7 @@ class PatientChecker:
                     if len(faults) >= _MAX_FAULTS:
                         break
         refuse_any("invalid_patient", faults)
-        return History(patient.measurements, values)
+        return Inputs(patient.measurements, values)
 
     def location(self, name: str, root: str) -> str:
         return f"{root}.{self._homes[name]}.{name}"

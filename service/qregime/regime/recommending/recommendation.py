@@ -5,14 +5,14 @@ from typing import Annotated
 
 from pydantic import ConfigDict, Field, with_config
 
-from qregime.regime.document import Document, Notice, absent
+from qregime.regime.base.document import Document, Notice, absent
 
 # The parts are dataclasses because a batch makes a dozen for each patient, and validating them took much of its time.
 _CONFIG = ConfigDict(use_attribute_docstrings=True)
 
 
 @with_config(_CONFIG)
-@dataclass(slots=True, kw_only=True)
+@dataclass(slots=True)
 class Interval:
     """A confidence interval at the level of the model's bootstrap."""
 
@@ -54,7 +54,7 @@ class Calibrated:
 
 
 @with_config(_CONFIG)
-@dataclass(slots=True, kw_only=True)
+@dataclass(slots=True)
 class Remeasure:
     """What one more reading would be worth. The coefficients are taken as they are, with or without a bootstrap."""
 

@@ -1,21 +1,26 @@
-"""Takes a patient through the stages in order. It works from the stored regime alone, one patient at a time."""
+"""Takes patients through the stages in order. It works from the stored regime alone."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import islice
 
 import numpy as np
 
-from qregime.regime.consistency import levels_of
-from qregime.regime.design import StageDesign
-from qregime.regime.document import Notice
-from qregime.regime.errors import QregimeError, fault, refuse_any
-from qregime.regime.limits import Limits
-from qregime.regime.recommending.patient import History, Patient, PatientChecker
-from qregime.regime.recommending.posterior import Posterior, StageCalibration, mean_of
-from qregime.regime.recommending.recommendation import Calibrated, PendingStage, Recommendation, StageRecommendation
+from qregime.regime.base.arrays import Floats, Values
+from qregime.regime.base.document import Notice
+from qregime.regime.base.errors import QregimeError, fault, validate
+from qregime.regime.base.limits import Limits
+from qregime.regime.base.linalg import FEW_PATIENTS
+from qregime.regime.calibration.readings import Readings
+from qregime.regime.formulas.columns import indicators
+from qregime.regime.learning.history import History
+from qregime.regime.model.consistency import levels_of
+from qregime.regime.model.stored import FittedRegime, designs_of
+from qregime.regime.recommending.calibrating import Calibrator
+from qregime.regime.recommending.patient import Inputs, Patient, PatientChecker
+from qregime.regime.recommending.recommendation import PendingStage, Recommendation, StageRecommendation
 from qregime.regime.recommending.rule import Rule
-from qregime.regime.results import FittedStage
-from qregime.regime.spec import Spec
+from qregime.regime.spec.expansion import StageDesign
 
 _UNCALIBRATED = Notice(
     code="uncalibrated",
@@ -23,105 +28,132 @@ _UNCALIBRATED = Notice(
 )
 
 
+@dataclass(slots=True)
+class _Case:
+    """One patient on their way through the stages."""
+
+    root: str
+    inputs: Inputs
+    needs: list[list[str]]
+    warnings: list[Notice]
+    stages: list[StageRecommendation] = field(default_factory=list)
+    assumed: dict[str, str] = field(default_factory=dict)
+    error: QregimeError | None = None
+
+
 class Recommender:
-    def __init__(
-        self,
-        spec: Spec,
-        stages: Sequence[FittedStage],
-        designs: Sequence[StageDesign],
-        limits: Limits,
-        model_id: str | None,
-    ) -> None:
-        self._spec = spec
-        self._designs = designs
+    def __init__(self, regime: FittedRegime, limits: Limits, model_id: str | None = None) -> None:
+        spec, levels = regime.spec, levels_of(regime.spec, regime.stages)
         self._model_id = model_id
-        self._checker = PatientChecker(spec, levels_of(spec, stages), limits)
-        self._inputs = [stage.variables for stage in spec.stages]
+        self._designs = designs_of(regime)
+        self._checker = PatientChecker(spec, levels, limits)
+        self._variables = [stage.variables for stage in spec.stages]
+        self._indicators = {name: [each.key for each in indicators(name, levels)] for name in levels}
         self._warnings = [_UNCALIBRATED] if spec.naive and spec.measurements else []
-        pairs = list(zip(designs, stages, strict=True))
-        self._rules = [
-            Rule(spec, design, stage, designs[design.index - 1].treatments if design.index else ())
-            for design, stage in pairs
-        ]
-        self._calibrations = [
-            StageCalibration(design, stage.calibration) if stage.calibration else None for design, stage in pairs
-        ]
+        pairs = list(zip(self._designs, regime.stages, strict=True))
+        self._calibrators = [Calibrator(design, stage.calibration) for design, stage in pairs]
+        self._rules = [Rule(design, stage) for design, stage in pairs]
+
+    def recommend(self, patient: object) -> Recommendation:
+        [answer] = self.recommend_each([("patient", patient)])
+        if isinstance(answer, QregimeError):
+            raise answer
+        return answer
+
+    def recommend_each(self, patients: Iterable[tuple[str, object]]) -> Iterator[Recommendation | QregimeError]:
+        """Each `Patient`, or its fields, comes with where it stands in the request, for the locations of errors."""
+        patients = iter(patients)
+        while cases := [self._open(*each) for each in islice(patients, FEW_PATIENTS)]:
+            self._answer([case for case in cases if isinstance(case, _Case)])
+            yield from (case.error or self._close(case) if isinstance(case, _Case) else case for case in cases)
+
+    def _open(self, root: str, patient: object) -> _Case | QregimeError:
+        try:
+            inputs = self._checker.check(validate(Patient, patient, "invalid_request", root), root)
+        except QregimeError as error:
+            return error
+        values, readings = inputs.values, inputs.readings
+        needs = [[name for name in names if name not in values and name not in readings] for names in self._variables]
+        if needs[0]:
+            return self._refusal(root, needs[0], "Stage 1 needs it.")
+        return _Case(root, inputs, needs, list(self._warnings))
 
     @np.errstate(all="ignore")
-    def recommend(self, patient: Patient, root: str = "patient") -> Recommendation:
-        """`root` is where the patient stands in the request, for the locations of errors."""
-        history = self._checker.check(patient, root)
-        values = history.values
-        needs = [
-            [name for name in names if name not in values and name not in history.readings] for names in self._inputs
-        ]
-        refuse_any(
-            "invalid_patient", [fault(self._checker.location(name, root), "Stage 1 needs it.") for name in needs[0]]
-        )
+    def _answer(self, cases: list[_Case]) -> None:
+        values: Values = {}
+        readings: dict[int, Readings] = {}
+        for design, calibrator in zip(self._designs, self._calibrators, strict=True):
+            entering = [at for at, case in enumerate(cases) if self._enters(case, design)]
+            if not entering:
+                return
+            if len(entering) < len(cases):
+                cases, rows = [cases[at] for at in entering], np.array(entering)
+                values = {key: value[rows] for key, value in values.items()}
+                readings = {stage: each.take(rows) for stage, each in readings.items()}
+            inputs = [case.inputs for case in cases]
+            values |= self._tabulate(design, inputs)
+            raw = calibrator.tabulate(inputs)
+            if own := calibrator.summarise(raw):
+                readings[design.index] = own
+            values |= calibrator.calibrate(raw, readings, values, len(cases))
+            self._decide(cases, History(design, values, len(cases)), calibrator.next_errors(raw, len(cases)))
 
-        stages, warnings = [], list(self._warnings)
-        posteriors: tuple[Posterior, ...] = ()
-        assumed: dict[str, str] = {}
-        for design, rule, lacking in zip(self._designs, self._rules, needs, strict=True):
-            if unseen := rule.unseen(values):
-                warnings.append(unseen)
-                needs = [[] for _ in needs]  # no further input would help
-                break
-            if lacking:
-                break
-            try:
-                calibrated, posteriors = self._calibrate(design, history, posteriors)
-                if not math.isfinite(sum([each.estimate for each in calibrated.values()])):
-                    raise ArithmeticError
-                best, options, remeasure = rule.apply(values, posteriors)
-            except ArithmeticError:
-                raise self._undefined(design, history, root) from None
-            warnings += rule.extrapolations(values)
-            stages.append(
+    def _enters(self, case: _Case, design: StageDesign) -> bool:
+        if not case.error and (unseen := self._rules[design.index].unseen(case.inputs.values)):
+            case.warnings.append(unseen)
+            case.needs = [[] for _ in case.needs]  # no further input would help
+            return False
+        return not case.error and not case.needs[design.index]
+
+    def _tabulate(self, design: StageDesign, patients: Sequence[Inputs]) -> Values:
+        """The error-free variables that a stage adds to the history, and the indicators of their levels."""
+        stages = design.spec.stages
+        names = [*stages[design.index].covariates, *stages[design.index].factors]
+        names += [stages[design.index - 1].treatment.column] if design.index else []
+        table = np.array([[patient.values[name] for patient in patients] for name in names], dtype=np.float64)
+        values = dict(zip(names, table, strict=True))
+        for name in names:
+            if keys := self._indicators.get(name):
+                values |= zip(keys, (np.arange(len(keys))[:, None] == values[name]) * 1.0, strict=True)
+        return values
+
+    def _decide(self, cases: Sequence[_Case], history: History, next_errors: Floats) -> None:
+        design, rule = history.design, self._rules[history.design.index]
+        calibrations = self._calibrators[design.index].describe(history.values, [case.inputs for case in cases])
+        answers = zip(cases, calibrations, rule.apply(history, next_errors), strict=True)
+        for at, (case, calibrated, choice) in enumerate(answers):
+            if calibrated is None or choice is None:
+                message = (
+                    f"Stage {design.number}'s model is undefined or overflows at this value. log needs a positive "
+                    "value, and sqrt one that is not negative."
+                )
+                case.error = self._refusal(case.root, rule.culprits(history, at), message)
+                continue
+            best = choice.options[choice.best]
+            case.stages.append(
                 StageRecommendation(
                     stage=design.number,
-                    treatment=options[best].treatment,
-                    value=options[best].value,
-                    options=options,
+                    treatment=best.treatment,
+                    value=best.value,
+                    options=choice.options,
                     calibrated=calibrated,
-                    remeasure=remeasure,
-                    assumed_treatments=dict(assumed),
+                    remeasure=choice.remeasure,
+                    assumed_treatments=dict(case.assumed),
                 )
             )
-            if design.treatment not in values:
-                values[design.treatment] = best
-                assumed[design.treatment] = options[best].treatment
+            if design.treatment not in case.inputs.values:
+                case.inputs.values[design.treatment], case.assumed[design.treatment] = choice.best, best.treatment
+        for at, notice in rule.extrapolations(history):
+            cases[at].warnings.append(notice)
 
+    def _close(self, case: _Case) -> Recommendation:
+        needs = case.needs
         pending = [
             PendingStage(stage=index + 1, needs=needs[index] or [name for names in needs[:index] for name in names])
-            for index in range(len(stages), len(needs))
+            for index in range(len(case.stages), len(needs))
         ]
-        return Recommendation(model_id=self._model_id, stages=stages, pending=pending, warnings=warnings)
+        return Recommendation(model_id=self._model_id, stages=case.stages, pending=pending, warnings=case.warnings)
 
-    def _calibrate(
-        self, design: StageDesign, history: History, posteriors: tuple[Posterior, ...]
-    ) -> tuple[dict[str, Calibrated], tuple[Posterior, ...]]:
-        """Put the stage's X̂ into the history's values."""
-        calibration, calibrated = self._calibrations[design.index], {}
-        if calibration is None:
-            for name in self._spec.stages[design.index].measurements:
-                present = [reading for reading in history.readings[name] if reading is not None]
-                used = present[:1] if self._spec.calibration == "first" else present
-                history.values[name] = mean_of(used)
-                calibrated[name] = Calibrated(estimate=history.values[name], replicates=len(used))
-            return calibrated, posteriors
-
-        estimates, posterior = calibration.calibrate(history)
-        for name, estimate, sd in zip(posterior.names, estimates, posterior.sds, strict=True):
-            history.values[name], readings = estimate, history.readings[name]
-            calibrated[name] = Calibrated(estimate=estimate, sd=sd, replicates=len(readings) - readings.count(None))
-        return calibrated, (*posteriors, posterior)
-
-    def _undefined(self, design: StageDesign, history: History, root: str) -> QregimeError:
-        message = (
-            f"Stage {design.number}'s model is undefined or overflows at this value. log needs a positive value, and "
-            "sqrt one that is not negative."
-        )
-        values = dict.fromkeys(history.readings, np.nan) | history.values
-        locations = [self._checker.location(name, root) for name in self._rules[design.index].culprits(values)]
-        return QregimeError("invalid_patient", [fault(location, message) for location in locations or [root]])
+    def _refusal(self, root: str, names: Sequence[str], message: str) -> QregimeError:
+        locations = [self._checker.location(name, root) for name in names] or [root]
+        return QregimeError("invalid_patient", [fault(location, message) for location in locations])

@@ -4,7 +4,7 @@ import codecs
 import re
 from dataclasses import dataclass
 
-from qregime.regime.document import Notice
+from qregime.regime.base.document import Notice
 from qregime.tables.options import ReadRequest
 from qregime.tables.table import unreadable
 

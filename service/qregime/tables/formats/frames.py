@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from qregime.regime.errors import QregimeError
+from qregime.regime.base.errors import QregimeError
 from qregime.tables.headers import absent_columns, find_columns, header_text
 from qregime.tables.options import ReadRequest
 from qregime.tables.table import Cells, Table, unreadable

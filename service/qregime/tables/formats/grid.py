@@ -8,8 +8,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from qregime.regime.errors import QregimeError, fault, in_rows
-from qregime.regime.labels import NUMBER
+from qregime.regime.base.errors import QregimeError, fault, in_rows
+from qregime.regime.base.labels import NUMBER
 from qregime.tables.headers import absent_columns, count_known, find_columns, header_text
 from qregime.tables.options import ReadRequest
 from qregime.tables.table import Cells, Table, unreadable

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any
 
-from qregime.regime.errors import Code, QregimeError
+from qregime.regime.base.errors import Code, QregimeError
 from qregime.tables.formats.grid import Row, collect, is_blank
 from qregime.tables.headers import absent_columns, find_columns
 from qregime.tables.options import ReadRequest

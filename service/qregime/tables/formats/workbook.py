@@ -9,8 +9,8 @@ from zipfile import ZipFile
 
 from python_calamine import CalamineSheet, CalamineWorkbook
 
-from qregime.regime.errors import QregimeError, listed, suggestion
-from qregime.regime.labels import fold
+from qregime.regime.base.errors import QregimeError, listed, suggestion
+from qregime.regime.base.labels import fold
 from qregime.tables.formats.grid import HEAD_ROWS, Row, find_header, read_grid
 from qregime.tables.options import ReadRequest
 from qregime.tables.table import CELL_ERROR, Table

@@ -1,0 +1,48 @@
+"""The whole `qregime.fit` call on records like a hospital's, with 200 resamples."""
+
+import tracemalloc
+from functools import partial
+
+import numpy as np
+
+import qregime
+from benchmarks import clinic
+from benchmarks.timing import medians
+
+
+def fit(frame, **options):
+    return partial(qregime.fit, frame, clinic.spec(**options))
+
+
+def run():
+    small = clinic.records(2000)
+    ours = [each.se for each in fit(small)().stages[0].blip]
+    assert np.allclose(ours, clinic.plain_loop(small), rtol=0.3), "the contestants must do the same job"
+
+    times = {}
+    for patients, rounds in ((2000, 5), (20_000, 3), (200_000, 1)):
+        frame, name = clinic.records(patients), f"{patients:,} patients"
+        # The loop's time is all in its resamples, so a large one is timed on a tenth of them.
+        share = 10 if patients > 20_000 else 1
+        loops = partial(clinic.plain_loop, frame, 200 // share), clinic.gram_matrices(frame)
+        ours, loop, floor = medians(rounds, fit(frame), *loops)
+        times[patients], loop = ours, loop * share
+        yield f"{name}: the fit, and its Gram matrices alone", f"{ours:.2f} s, {floor:.2f} s", "", None
+        target = ("≥ 4×", loop >= 4 * ours) if share == 1 else ("", None)
+        yield f"{name}: plain NumPy loop", f"{loop:.1f} s, {loop / ours:.1f}×", *target
+        if share == 1:
+            default, history = medians(rounds, fit(frame), fit(frame, calibration="history"))
+            yield f"{name}: `history` over the default", f"{history / default:.1f}×", "≤ 2×", history <= 2 * default
+    for fewer, most in ((2000, 12), (20_000, 15)):
+        growth = times[10 * fewer] / times[fewer]
+        yield f"Time from {fewer:,} to {10 * fewer:,} patients", f"{growth:.1f}×", f"≤ {most}×", growth <= most
+    less, more = (peak_megabytes(fit(small, samples=samples)) for samples in (200, 2000))
+    yield "Memory from 200 to 2,000 resamples", f"{less:.1f} MB to {more:.1f} MB", "level", more < 1.1 * less
+
+
+def peak_megabytes(work):
+    tracemalloc.start()
+    work()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6

@@ -1,0 +1,1 @@
+"""What every step uses: errors, documents, labels, limits and linear algebra."""

@@ -1,0 +1,58 @@
+"""Array types, and grouping of patients by integer codes."""
+
+from collections.abc import Iterable
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.floating[Any]]
+Integers: TypeAlias = NDArray[np.int64]
+Mask: TypeAlias = NDArray[np.bool_]
+
+Rows: TypeAlias = slice | Integers
+
+Value: TypeAlias = Any
+"""An array with an entry for each patient, or one number for them all."""
+
+Values: TypeAlias = dict[str, Value]
+"""Variables by name, and whatever is derived from them under a `derived_key`."""
+
+
+def derived_key(label: str) -> str:
+    """A key of `Values` that no variable can have, since names hold no backtick."""
+    return "`" + label
+
+
+def rows_of(mask: Mask) -> Rows:
+    """Where the mask holds: as a slice, which copies nothing, if those are the leading rows."""
+    count = np.count_nonzero(mask)
+    return slice(count) if count == len(mask) or mask[:count].all() else np.flatnonzero(mask)
+
+
+def take(array: NDArray[Any], rows: Rows) -> NDArray[Any]:
+    """Some patients' rows. Arrays are (patients, columns), with each column contiguous, and stay so."""
+    return array[rows] if isinstance(rows, slice) else array.T.take(rows, axis=-1, mode="clip").T
+
+
+def group(codes: Iterable[NDArray[Any]], size: int) -> tuple[Integers, Integers]:
+    """Number the distinct combinations of non-negative codes in sorted order.
+
+    Returns each patient's group, and one member of each group.
+    """
+    groups = np.zeros(size, dtype=np.int64)
+    for column in codes:
+        radix = int(column.max()) + 1
+        if (int(groups.max()) + 1) * radix > 2**62:
+            groups = _renumber(groups)
+        groups = groups * radix + column
+    groups = _renumber(groups)
+    members = np.empty(int(groups.max()) + 1, dtype=np.int64)
+    members[groups] = np.arange(size)
+    return groups, members
+
+
+def _renumber(codes: Integers) -> Integers:
+    if codes.max() > 4 * len(codes):
+        return np.unique(codes, return_inverse=True)[1]
+    return (np.cumsum(np.bincount(codes) > 0) - 1)[codes]

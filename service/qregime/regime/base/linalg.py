@@ -1,0 +1,39 @@
+"""Linear algebra on covariance matrices and on patients' rows."""
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf
+
+from qregime.regime.base.arrays import Floats
+
+FEW_PATIENTS = 256
+"""Up to this many, each patient's numbers are the same to the last digit whoever else is worked out with them."""
+
+
+def times(columns: Floats, coefficients: Floats) -> Floats:
+    """(patients, p) @ (p, m). BLAS rounds differently by size, so a few patients are multiplied one by one."""
+    few = len(columns) <= FEW_PATIENTS
+    product: Floats = np.vecmat(np.ascontiguousarray(columns), coefficients) if few else coefficients.T.dot(columns.T).T
+    return product
+
+
+def pivots(covariance: Floats) -> Floats:
+    """The variance that each variable keeps given the earlier ones; 0 from the first that keeps none."""
+    root, failed_at = dpotrf(covariance)
+    variances: Floats = root.diagonal() ** 2
+    if failed_at:
+        variances[failed_at - 1 :] = 0.0
+    return variances
+
+
+def correlation(covariance: Floats) -> Floats:
+    """Variables without variance get a row of zeros."""
+    spread = np.sqrt(np.abs(covariance.diagonal()))
+    spread = np.where(spread > 0, spread, np.inf)
+    return covariance / spread[:, None] / spread
+
+
+def square_root(covariance: Floats) -> Floats:
+    """L with LL' = covariance, its largest direction first. The covariance may be singular."""
+    variances, directions = np.linalg.eigh(correlation(covariance))
+    root: Floats = np.sqrt(np.abs(covariance.diagonal()))[:, None] * directions * np.sqrt(np.maximum(variances, 0.0))
+    return root[:, ::-1]

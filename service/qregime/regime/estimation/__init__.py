@@ -1,1 +1,0 @@
-"""The estimator, and the bootstrap that reruns it."""

@@ -1,0 +1,117 @@
+"""The bootstrap: `learn` again and again, with each patient weighted by how often they were drawn."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from qregime.regime.base.arrays import Floats
+from qregime.regime.base.errors import QregimeError
+from qregime.regime.inference.spread import Key, Spread, Statistics
+from qregime.regime.learning.induction import Learned
+from qregime.regime.model.parts import BootstrapSummary, Estimate
+from qregime.regime.spec.fields import Bootstrap
+
+_ALPHA = 0.1  # Chakraborty, Laber and Zhao's tuning parameter: m is at least n^(1 / (1 + α))
+_HEAP_HINT = 31 * 2**20
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """Each statistic's estimate, with what the resamples say of it."""
+
+    options: Bootstrap
+    point: Statistics
+    spreads: list[Spread]
+    """By stage; empty if there are no intervals."""
+    summary: BootstrapSummary
+
+    def estimates(self, key: Key) -> list[Estimate]:
+        """Empty for a kind of statistic that this model does not have."""
+        point, stage = self.point.get(key, np.empty(0)), key[1]
+        if not self.spreads or not len(point):
+            return [Estimate(estimate=each) for each in point.tolist()]
+        se = self.spreads[stage].standard_errors(key)
+        if self.options.method == "m_out_of_n" and stage < len(self.spreads) - 1:
+            lower, upper = centred_percentile_interval(point, self.spreads[stage].draws(key), self.options.confidence)
+        else:
+            lower, upper = standard_interval(point, se, self.options.z)
+        rows = np.array([point, se, lower, upper]).T.tolist()
+        return [Estimate(estimate=estimate, se=se, lower=low, upper=high) for estimate, se, low, high in rows]
+
+    def blip_covariance(self, stage: int) -> list[list[float]] | None:
+        return self.spreads[stage].covariance(("blip", stage)).tolist() if self.spreads else None
+
+
+def bootstrap(
+    refit: Callable[[Floats], Learned],
+    point: Learned,
+    patients: int,
+    near_ties: float,
+    progress: Callable[[float], None],
+) -> Uncertainty:
+    """`refit` learns from a vector of weights; `progress` is told the share that is done."""
+    options, estimates = point.stages[0].q.design.spec.bootstrap, statistics(point)
+    size = adaptive_size(patients, near_ties) if options.method == "m_out_of_n" else patients
+    sizes = sorted({size, patients}) if options.samples else []
+    spreads = [Spread(estimates, keep_draws=options.method == "m_out_of_n") for _ in sizes]
+    # Freeing one large array, even untouched, teaches glibc to keep freed memory. Otherwise it returns each
+    # resample's arrays to the kernel, and faulting them in again takes much of the time.
+    np.empty(_HEAP_HINT, dtype=np.uint8)
+    resamples = len(sizes) * options.samples
+    for turn, (each, spread) in enumerate(zip(sizes, spreads, strict=True)):
+        for done, counts in enumerate(resample(options, patients, each), start=turn * options.samples + 1):
+            with suppress(QregimeError):
+                spread.add(statistics(refit(counts)))
+            progress(done / resamples)
+
+    summary = BootstrapSummary(resamples=resamples, failed=resamples - sum(each.count for each in spreads), size=size)
+    # When most resamples fail, those that are left say little about the estimate.
+    usable = spreads and all(each.count >= max(2, options.samples / 2) for each in spreads)
+    # The last stage is always regular, so it keeps resamples of full size.
+    by_stage = [spreads[0]] * (len(point.stages) - 1) + [spreads[-1]] if usable else []
+    return Uncertainty(options, estimates, by_stage, summary)
+
+
+def resample(options: Bootstrap, patients: int, size: int) -> Iterator[Floats]:
+    """(patients,) counts of `size` draws with replacement, for each resample. They depend on these arguments alone."""
+    generator = np.random.Generator(np.random.SFC64([options.seed, size]))
+    for _ in range(options.samples):
+        yield np.bincount(generator.integers(patients, size=size), minlength=patients).astype(np.float64)
+
+
+def statistics(learned: Learned) -> Statistics:
+    """The numbers that get intervals, by kind and stage. The regimes' values count as the first stage's."""
+    values = learned.regime_values
+    found = {
+        ("value", 0): np.array([learned.value]),
+        ("comparators", 0): values[1:],
+        ("gains", 0): values[0] - values[1:],
+    }
+    for index, stage in enumerate(learned.stages):
+        coefficients, free = stage.q.coefficients[:, 0], len(stage.q.design.treatment_free)
+        found["treatment_free", index], found["blip", index] = coefficients[:free], coefficients[free:]
+        if stage.propensity is not None:
+            found["propensity", index] = stage.propensity[:, 0]
+    return found
+
+
+def standard_interval(estimate: Floats, se: Floats, z: float) -> tuple[Floats, Floats]:
+    """estimate ± z · SE."""
+    return estimate - z * se, estimate + z * se
+
+
+def adaptive_size(patients: int, near_ties: float) -> int:
+    """m = n^((1 + α(1 − p)) / (1 + α)), where p is the share of patients whose later blip is near zero."""
+    return min(patients, math.ceil(patients ** ((1 + _ALPHA * (1 - near_ties)) / (1 + _ALPHA))))
+
+
+def centred_percentile_interval(estimate: Floats, draws: Floats, confidence: float) -> tuple[Floats, Floats]:
+    """2 · estimate − the quantiles of the (resamples, statistics) `draws`.
+
+    As published it is not rescaled from m to n, which errs on the wide side.
+    """
+    lower, upper = 2 * estimate - np.nanquantile(draws, [(1 + confidence) / 2, (1 - confidence) / 2], axis=0)
+    return lower, upper

@@ -1,0 +1,1 @@
+"""Backward Q-learning on calibrated histories, for one vector of patient weights."""

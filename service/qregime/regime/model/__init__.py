@@ -1,0 +1,1 @@
+"""What is stored of a fit, and how it is read back."""

@@ -1,0 +1,134 @@
+"""Whether a stored regime's numbers belong to its spec. An imported one may have been cut, edited or made up."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from qregime.regime.base.arrays import Floats
+from qregime.regime.base.errors import Fault, QregimeError, fault, refuse_any
+from qregime.regime.base.labels import fold, label
+from qregime.regime.base.limits import Limits
+from qregime.regime.base.linalg import correlation, pivots
+from qregime.regime.formulas.columns import Levels
+from qregime.regime.model.parts import FittedStage, Matrix
+from qregime.regime.spec.expansion import StageDesign, stage_designs
+from qregime.regime.spec.fields import Spec, Stage
+from qregime.regime.spec.plan import Plan
+from qregime.regime.spec.signals import occasion_groups
+
+_LARGEST = 1e120
+
+
+def checked_designs(spec: Spec, stages: Sequence[FittedStage], limits: Limits) -> tuple[StageDesign, ...]:
+    """Each stage's design, if `stages` are a possible fit of `spec`."""
+    plan = Plan.of(spec, limits)
+    if [stage.stage for stage in stages] != list(range(1, len(spec.stages) + 1)):
+        raise QregimeError.at("invalid_model", "stages", "Must be the spec's stages, in order.")
+    pairs = list(zip(spec.stages, stages, strict=True))
+    refuse_any("invalid_model", [each for pair in pairs for each in _label_faults(*pair, limits)])
+    levels = levels_of(spec, stages)
+    for stage, before in zip(stages, [(), *(each.treatments for each in stages)], strict=False):
+        location = f"stages[{stage.stage - 1}]"
+        if not all(set(labels) < set(levels.get(name, ())) for name, labels in stage.unseen_levels.items()):
+            raise QregimeError.at("invalid_model", f"{location}.unseen_levels", "Must be some of the model's levels.")
+        if any(set(arm.after) != set(before) for arm in stage.arms):
+            raise QregimeError.at("invalid_model", f"{location}.arms", "`after` must match the stage before.")
+    designs = stage_designs(plan, levels, [stage.unseen_levels for stage in stages])
+    refuse_any(
+        "invalid_model",
+        [
+            fault(f"stages[{design.index}].{field}", message)
+            for design, stage in zip(designs, stages, strict=True)
+            for field, message in (*_stage_problems(design, stage), *_calibration_problems(design, stage))
+        ],
+    )
+    return designs
+
+
+def levels_of(spec: Spec, stages: Sequence[FittedStage]) -> Levels:
+    treatments = {
+        declared.treatment.column: stage.treatments for declared, stage in zip(spec.stages, stages, strict=True)
+    }
+    return treatments | {factor.name: factor.levels for stage in stages for factor in stage.factors}
+
+
+def _label_faults(declared: Stage, stage: FittedStage, limits: Limits) -> Iterator[Fault]:
+    location = f"stages[{stage.stage - 1}]"
+    limits.check("max_treatments", len(stage.treatments), f"{location}.treatments", "treatments")
+    if stage.treatments[0] != declared.treatment.reference or not _distinct(stage.treatments):
+        yield fault(f"{location}.treatments", "Must be distinct labels, the spec's reference first.")
+    if tuple(arm.treatment for arm in stage.arms) != stage.treatments:
+        yield fault(f"{location}.arms", "Must match the treatments.")
+    if tuple(factor.name for factor in stage.factors) != declared.factors:
+        yield fault(f"{location}.factors", "Must match the spec's factors.")
+    for factor in stage.factors:
+        limits.check("max_levels", len(factor.levels), f"{location}.factors", "levels")
+        if not _distinct(factor.levels) or len(factor.patients) != len(factor.levels):
+            yield fault(f"{location}.factors", f"The levels of {factor.name!r} must be distinct, each with a count.")
+
+
+def _distinct(labels: Sequence[str]) -> bool:
+    return len({fold(each) for each in labels if each and label(each) == each}) == len(labels)
+
+
+def _stage_problems(design: StageDesign, stage: FittedStage) -> Iterator[tuple[str, str]]:
+    for field in ("treatment_free", "propensity"):
+        if [each.term for each in getattr(stage, field)] != [column.name for column in getattr(design, field)]:
+            yield field, "The terms are not those of the spec's formula."
+    for field, coefficients in (("blip", stage.blip), ("naive_blip", stage.naive_blip or stage.blip)):
+        if tuple((each.treatment, each.term) for each in coefficients) != design.blip_terms:
+            yield field, "The terms are not those of the spec's formula."
+    if [each.name for each in stage.variables] != design.numeric_variables:
+        yield "variables", "Must be the numeric variables that the stage uses."
+    if any(not -_LARGEST < each.minimum <= each.maximum < _LARGEST for each in stage.variables):
+        yield "variables", "A range is out of order or overflows."
+
+    errors = [each.se for each in stage.blip if each.se is not None]
+    if stage.blip_covariance is None:
+        if errors:
+            yield "blip_covariance", "Is missing, though the blip has standard errors."
+    elif not _has_shape(stage.blip_covariance, len(stage.blip), len(stage.blip)) or len(errors) != len(stage.blip):
+        yield "blip_covariance", "Must have a row, a column and a standard error for each blip coefficient."
+    elif not _is_covariance(covariance := np.array(stage.blip_covariance)):
+        yield "blip_covariance", "Is not a covariance matrix."
+    elif not np.allclose(np.sqrt(np.diagonal(covariance)), errors, rtol=1e-6, atol=0):
+        yield "blip_covariance", "Does not agree with the blip's standard errors."
+
+
+def _calibration_problems(design: StageDesign, stage: FittedStage) -> Iterator[tuple[str, str]]:
+    stored, signals = stage.calibration, design.signals
+    expected = [tuple(each.name for each in names) for names in (design.measured, design.given, signals)]
+    if expected != ([stored.measurements, stored.covariates, stored.signals] if stored else [(), (), ()]):
+        yield "calibration", "Does not cover the measurements and covariates that the spec calibrates."
+        return
+    if stored is None:
+        return
+    x, z, e = map(len, expected)
+    shapes = {"sigma_xx": (x, x), "sigma_xz": (x, z), "sigma_zz": (z, z), "sigma_ee": (e, e)}
+    misshapen = [field for field, shape in shapes.items() if not _has_shape(getattr(stored, field), *shape)]
+    sizes = {"mu_x": x, "mu_z": z, "offsets": e}
+    misshapen += [field for field, size in sizes.items() if not _has_shape((getattr(stored, field),), 1, size)]
+    if misshapen or not signals:
+        yield from ((f"calibration.{field}", "Has the wrong size, or overflows.") for field in misshapen or ["signals"])
+        return
+
+    sigma_xz, sigma_zz = np.reshape(stored.sigma_xz, (x, z)), np.reshape(stored.sigma_zz, (z, z))
+    joint = np.block([[sigma_zz, sigma_xz.T], [sigma_xz, np.array(stored.sigma_xx)]])
+    if not _is_covariance(joint) or not (pivots(correlation(joint)) > 1e-15).all():
+        yield "calibration", "sigma_xx, sigma_xz and sigma_zz do not form a positive definite matrix."
+    errors = np.array(stored.sigma_ee)
+    raters_err = all(errors[at, at] > 0 for at, signal in enumerate(signals) if signal.rater is not None)
+    if not raters_err or not all(_is_covariance(errors[np.ix_(each, each)]) for each in occasion_groups(signals)):
+        yield "calibration.sigma_ee", "Is not a covariance matrix."
+
+
+def _has_shape(matrix: Matrix, rows: int, columns: int) -> bool:
+    return len(matrix) == rows and all(len(row) == columns and all(abs(x) < _LARGEST for x in row) for row in matrix)
+
+
+def _is_covariance(matrix: Floats) -> bool:
+    variances = np.diagonal(matrix)
+    if (variances < 0).any() or (np.square(matrix) > np.outer(variances, variances) * (1 + 1e-8)).any():
+        return False
+    scaled = correlation(matrix)
+    return bool(np.allclose(scaled, scaled.T, atol=1e-9) and np.linalg.eigvalsh(scaled)[0] > -1e-8)

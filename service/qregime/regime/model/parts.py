@@ -1,0 +1,214 @@
+"""The parts of a fitted regime, as they are stored and shown. None of them holds a patient's row."""
+
+from typing import TypeAlias
+
+import numpy as np
+from pydantic import Field, NonNegativeInt, PositiveInt
+
+from qregime.regime.base.arrays import Floats
+from qregime.regime.base.document import Document
+
+Vector: TypeAlias = tuple[float, ...]
+Matrix: TypeAlias = tuple[tuple[float, ...], ...]
+
+
+class Estimate(Document):
+    """A number with its bootstrap uncertainty, which is null for a model without a bootstrap."""
+
+    estimate: float
+    """The point estimate."""
+    se: float | None = Field(default=None, ge=0)
+    """The standard deviation over resamples."""
+    lower: float | None = None
+    """The lower confidence limit."""
+    upper: float | None = None
+    """The upper confidence limit."""
+
+
+class Coefficient(Estimate):
+    """One term of a regression."""
+
+    term: str
+    """Such as `Intercept`, `x1`, `x1:z1`, `sex[male]` or `I(x1 ** 2)`."""
+
+
+class BlipCoefficient(Coefficient):
+    """One term of a treatment's effect against the reference."""
+
+    treatment: str
+    """The treatment whose effect this is part of."""
+
+
+class Calibration(Document):
+    """The means and covariances of true values X, error-free variables Z and reading errors e."""
+
+    measurements: tuple[str, ...]
+    """The entries of X."""
+    covariates: tuple[str, ...]
+    """The entries of Z: covariates, then factors' dummies, then, for `history`, earlier treatments' dummies."""
+    signals: tuple[str, ...]
+    """The entries of e: the measurements, except that one with `raters` has an entry for each rater."""
+    mu_x: Vector
+    """The mean of X."""
+    mu_z: Vector
+    """The mean of Z."""
+    sigma_xx: Matrix
+    """The covariance of X."""
+    sigma_xz: Matrix
+    """The covariance of X with Z."""
+    sigma_zz: Matrix
+    """The covariance of Z."""
+    sigma_ee: Matrix
+    """The covariance of the signals' errors on one occasion."""
+    offsets: Vector
+    """How much higher each signal reads than its measurement's first rater; 0 without `raters`."""
+
+
+class Reliability(Document):
+    """The share of a measurement's observed variance that is true variance."""
+
+    measurement: str
+    """The measurement's name."""
+    single: float
+    """Of one reading; with `raters`, the best rater's."""
+    achieved: float
+    """Of the readings that the fitted patients had, on average."""
+    by_readings: Vector
+    """Of 1, 2, 3… readings together; with `raters`, of the first 1, 2, 3… raters."""
+
+
+class Arm(Document):
+    """The fitted patients of one treatment at one stage."""
+
+    treatment: str
+    """Its label."""
+    patients: NonNegativeInt
+    """How many were given it."""
+    after: dict[str, NonNegativeInt]
+    """How many of those had each treatment of the stage before. Empty at stage 1."""
+    continued: NonNegativeInt
+    """How many of those given it entered the next stage."""
+    recommended: NonNegativeInt
+    """How many of the stage's patients the regime would give it to."""
+
+
+class FactorSummary(Document):
+    """A factor among the patients of the stage that declares it."""
+
+    name: str
+    """Its column."""
+    levels: tuple[str, ...] = Field(min_length=1)
+    """Its levels, the base first. No others are accepted."""
+    patients: tuple[NonNegativeInt, ...]
+    """The number of patients at each level."""
+
+
+class VariableSummary(Document):
+    """A covariate, or a measurement's calibrated value, among a stage's patients."""
+
+    name: str
+    """The variable."""
+    minimum: float
+    """The lowest value, rounded down. A patient below it gets the warning `extrapolation`."""
+    maximum: float
+    """The highest value, rounded up."""
+    mean: float
+    """The mean."""
+    two_valued: bool
+    """Whether every patient has one of two values, which are then `minimum` and `maximum` exactly."""
+    histogram: tuple[NonNegativeInt, ...]
+    """Patients in equal bins from `minimum` to `maximum`; empty unless the blip uses the variable."""
+
+
+class ResidualBin(Document):
+    """Patients with similar fitted values. A mean residual far from 0 suggests a missing term."""
+
+    fitted: float
+    """Their mean fitted value."""
+    residual: float
+    """Their mean residual."""
+    se: float = Field(ge=0)
+    """Its standard error."""
+    patients: PositiveInt
+    """Their number."""
+
+
+class FittedStage(Document):
+    """One stage's Q-function: the treatment-free part, plus the blip of the treatment given."""
+
+    stage: PositiveInt
+    """Counted from 1."""
+    patients: PositiveInt
+    """How many entered it."""
+    treatments: tuple[str, ...] = Field(min_length=2)
+    """The reference, then the others."""
+    calibration: Calibration | None = None
+    """Null if the stage calibrates nothing."""
+    reliability: tuple[Reliability, ...]
+    """For each measurement of this stage that is calibrated."""
+    treatment_free: tuple[Coefficient, ...]
+    """The expected outcome under the reference treatment, with the best treatments later."""
+    blip: tuple[BlipCoefficient, ...]
+    """What each other treatment adds to that."""
+    blip_covariance: Matrix | None = None
+    """The covariance of `blip` over resamples; null without a bootstrap."""
+    naive_blip: tuple[BlipCoefficient, ...]
+    """The blip if mean readings are taken as exact: point estimates, for comparison. Empty if nothing is calibrated."""
+    propensity: tuple[Coefficient, ...]
+    """For `dwols`, the log odds of the non-reference treatment."""
+    near_ties: float | None = Field(default=None, ge=0, le=1)
+    """From stage 2 on, the share of patients whose two best treatments cannot be told apart."""
+    arms: tuple[Arm, ...]
+    """Patient flow."""
+    factors: tuple[FactorSummary, ...]
+    """The factors declared at this stage."""
+    unseen_levels: dict[str, tuple[str, ...]]
+    """The levels of earlier factors and treatments that none of this stage's patients has."""
+    variables: tuple[VariableSummary, ...]
+    """The numeric variables that this stage uses."""
+    residuals: tuple[ResidualBin, ...]
+    """Residuals of this stage's regression. Bins of fewer than ten patients are left out."""
+
+    def untried_after(self, earlier: str) -> list[str]:
+        """The treatments that no one was given after this one at the stage before."""
+        return [arm.treatment for arm in self.arms if not arm.after[earlier]]
+
+    def blip_arrays(self) -> tuple[Floats, Floats | None]:
+        """ψ as (treatments but the reference, terms), and its covariance with those axes twice."""
+        psi = np.array([each.estimate for each in self.blip]).reshape(len(self.treatments) - 1, -1)
+        return psi, None if self.blip_covariance is None else np.reshape(self.blip_covariance, 2 * psi.shape)
+
+
+class Comparison(Document):
+    """The learned regime against another way to treat. In-sample, so the gain is optimistic."""
+
+    treatments: tuple[str, ...] | None = None
+    """What everyone is given at each stage that they reach; null for the care that was observed."""
+    value: Estimate
+    """The mean outcome under it."""
+    gain: Estimate
+    """The learned regime's value less that one. When the goal is `minimize`, negative is better."""
+
+
+class BootstrapSummary(Document):
+    """The resamples behind a model's intervals."""
+
+    resamples: NonNegativeInt
+    """How many were drawn. `m_out_of_n` draws `samples` of size m for earlier stages and as many for the last."""
+    failed: NonNegativeInt
+    """How many could not be fitted, and are left out of the intervals."""
+    size: PositiveInt
+    """Patients in a resample for all stages but the last: m for `m_out_of_n`, else all of them."""
+
+
+class Provenance(Document):
+    """What the regime was made from."""
+
+    data_sha256: str = Field(pattern=r"^[0-9a-f]{64}$")
+    """Of the checked values that were fitted, so the same in any file format."""
+    file_sha256: str | None = Field(default=None, pattern=r"^[0-9a-f]{64}$")
+    """Of the uploaded file as sent, if there was one."""
+    seed: NonNegativeInt
+    """The bootstrap's seed."""
+    software_version: str = Field(max_length=100)
+    """The qregime release that fitted it."""

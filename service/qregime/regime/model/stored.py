@@ -1,0 +1,74 @@
+"""A fitted regime as it is stored and exported."""
+
+from typing import Annotated, Self, TypeAlias
+
+from pydantic import AfterValidator, Field, NonNegativeInt, PositiveInt
+
+from qregime.regime.base.document import Document, Notice
+from qregime.regime.base.errors import QregimeError, parse
+from qregime.regime.base.limits import UNLIMITED, Limits
+from qregime.regime.model.consistency import checked_designs
+from qregime.regime.model.parts import BootstrapSummary, Comparison, Estimate, FittedStage, Provenance
+from qregime.regime.spec.expansion import StageDesign
+from qregime.regime.spec.fields import Spec
+
+FORMAT = 1
+
+
+def _not_an_id(name: str) -> str:
+    if len(name) == 36 and name.count("-") == 4 and set(name.lower()) <= set("0123456789abcdef-"):
+        raise ValueError("A name cannot look like a model's id")
+    return name
+
+
+ModelName: TypeAlias = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$"), AfterValidator(_not_an_id)]
+
+
+class FittedRegime(Document):
+    """A fitted treatment regime, complete enough to recommend from. It holds no patient rows."""
+
+    format: int = Field(default=FORMAT, ge=1, le=FORMAT)
+    """The version of this document's layout."""
+    name: ModelName | None = None
+    """The name it has in a service."""
+    spec: Spec
+    """The spec, with its defaults written out."""
+    patients: PositiveInt
+    """How many patients were fitted."""
+    dropped_patients: NonNegativeInt
+    """How many more were left out under `missing: drop`."""
+    value: Estimate
+    """The mean over the fitted patients of the first stage's best Q. In-sample, so optimistic."""
+    comparisons: tuple[Comparison, ...]
+    """Against the care observed, then against up to 16 "same treatments for everyone" regimes that were tried."""
+    stages: tuple[FittedStage, ...]
+    """In order."""
+    bootstrap: BootstrapSummary
+    """What the bootstrap did."""
+    warnings: tuple[Notice, ...]
+    """Read these before trusting the numbers."""
+    provenance: Provenance
+    """What it was made from."""
+
+    def to_json(self) -> str:
+        return self.model_dump_json(indent=2)
+
+    @classmethod
+    def from_json(cls, text: str | bytes, *, limits: Limits | None = None) -> Self:
+        """Open what `to_json`, or a service's export, wrote. The text need not be trusted."""
+        try:
+            regime = parse(cls, text, "invalid_model")
+            checked_designs(regime.spec, regime.stages, limits or Limits())
+        except QregimeError as error:
+            if any(each.location == "format" for each in error.errors):
+                message = f"This release reads format {FORMAT}. If the model is from a later one, upgrade qregime."
+                raise QregimeError.at("invalid_model", "format", message) from None
+            raise QregimeError("invalid_model" if error.code == "invalid_spec" else error.code, error.errors) from None
+        return regime
+
+    def __repr__(self) -> str:
+        return f"<Regime: {len(self.stages)} stages, {self.patients:,} patients; see .summary()>"
+
+
+def designs_of(regime: FittedRegime) -> tuple[StageDesign, ...]:
+    return checked_designs(regime.spec, regime.stages, UNLIMITED)

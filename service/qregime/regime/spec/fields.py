@@ -1,0 +1,222 @@
+"""What to fit. This module checks each field's shape; `plan` checks how the fields fit together."""
+
+import re
+from numbers import Real
+from statistics import NormalDist
+from typing import Annotated, Literal, Self, TypeAlias
+
+import numpy as np
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+
+from qregime.regime.base.document import Document
+from qregime.regime.base.labels import NUMBER, label, number
+
+
+def _name(text: str) -> str:
+    if "`" in text or not text.strip() or not text.isprintable():
+        raise ValueError("A name cannot be blank, or hold a backtick or a control character")
+    return text
+
+
+def _label(value: object) -> object:
+    return label(value) if isinstance(value, str | Real | np.bool_) else value
+
+
+def _not_boolean(value: object) -> object:
+    if isinstance(value, bool):
+        raise ValueError("Must be a number")
+    return value
+
+
+Name: TypeAlias = Annotated[str, Field(min_length=1, max_length=200), AfterValidator(_name)]
+Label: TypeAlias = Annotated[str, Field(min_length=1, max_length=200), BeforeValidator(_label)]
+Number: TypeAlias = Annotated[float, BeforeValidator(number)]
+
+
+class Outcome(Document):
+    """What treatment should improve. Give `column`, or `per_stage` with `combine`."""
+
+    goal: Literal["maximize", "minimize"]
+    """Whether higher or lower is better. Every figure stays on your scale and sign."""
+    column: Name | None = None
+    """The column with each patient's final outcome."""
+    per_stage: tuple[Name, ...] | None = None
+    """One outcome column for each stage, in order."""
+    combine: Literal["mean", "sum"] | None = None
+    """How the `per_stage` outcomes of the stages that a patient entered become one."""
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if (self.column is None) == (self.per_stage is None):
+            raise ValueError("Give either `column` or `per_stage`")
+        if (self.per_stage is None) != (self.combine is None):
+            raise ValueError("`per_stage` and `combine` go together")
+        return self
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return (self.column,) if self.column else self.per_stage or ()
+
+    @property
+    def name(self) -> str:
+        return self.column or f"the {self.combine} of {', '.join(self.columns)}"
+
+    @property
+    def direction(self) -> str:
+        """Which way is better."""
+        return "higher" if self.goal == "maximize" else "lower"
+
+    @property
+    def sign(self) -> float:
+        """The factor that makes more of the outcome better."""
+        return 1.0 if self.goal == "maximize" else -1.0
+
+
+class Treatment(Document):
+    """The decision made at a stage."""
+
+    column: Name
+    """The column with the treatment given. Empty means the patient entered neither this stage nor a later one."""
+    reference: Label | None = None
+    """The treatment that blips are measured against. Optional only for 0/1, -1/1, no/yes and false/true."""
+
+
+class Measurement(Document):
+    """A variable that is only seen through readings with error."""
+
+    columns: tuple[Name, ...] = Field(min_length=1)
+    """The replicate columns; any may be empty. Within a stage, a position is one occasion for every measurement."""
+    error_sd: Annotated[float, Field(ge=0, le=1e50), BeforeValidator(number)] | None = None
+    """The standard deviation of one reading's error, if known from elsewhere. One column is then enough."""
+    raters: bool = False
+    """Each column is an instrument with its own offset and error variance; the first sets the scale."""
+    minimum: Number | None = None
+    """Lower readings are refused, in fitting and in recommending."""
+    maximum: Number | None = None
+    """Higher readings are refused, in fitting and in recommending."""
+
+    @model_validator(mode="after")
+    def _meaningful(self) -> Self:
+        if self.raters and self.error_sd is not None:
+            raise ValueError("`raters` estimates an error variance for each column, so it cannot take one `error_sd`")
+        if self.raters and len(self.columns) < 2:
+            raise ValueError("`raters` needs at least two columns")
+        if self.bounds[0] >= self.bounds[1]:
+            raise ValueError("`minimum` must be below `maximum`")
+        return self
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return (
+            -float("inf") if self.minimum is None else self.minimum,
+            float("inf") if self.maximum is None else self.maximum,
+        )
+
+    @property
+    def allowed_range(self) -> str:
+        return "{:g} to {:g}".format(*self.bounds)
+
+
+class Stage(Document):
+    """One decision point. Its variables, and its treatment, can be used in later stages' formulas too."""
+
+    treatment: Treatment
+    """The decision."""
+    measurements: dict[Name, Measurement] = Field(default_factory=dict)
+    """Error-prone variables, under the names that formulas use."""
+    covariates: tuple[Name, ...] = ()
+    """Columns of error-free numbers."""
+    factors: tuple[Name, ...] = ()
+    """Columns of categories. The first level in sorted order is the base."""
+    treatment_free: str | None = None
+    """Formula for the outcome under the reference treatment. Default: the whole history, plus each earlier
+    treatment times its blip terms."""
+    blip: str | None = None
+    """Formula for the effect of each other treatment. Default: this stage's variables."""
+    propensity: str | None = None
+    """Formula for the log odds of the non-reference treatment. Required by, and only for, `dwols`."""
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return (*self.measurements, *self.covariates, *self.factors)
+
+    @property
+    def number_columns(self) -> tuple[str, ...]:
+        return (*(column for each in self.measurements.values() for column in each.columns), *self.covariates)
+
+
+class Bootstrap(Document):
+    """How intervals are made: patients are resampled, and calibration and every stage are redone."""
+
+    samples: Annotated[int, Field(ge=0), BeforeValidator(_not_boolean)] = 200
+    """The number of resamples; 0 for no intervals."""
+    seed: Annotated[int, Field(ge=0, lt=2**53), BeforeValidator(_not_boolean)] = 0
+    """The same data, spec and seed give the same intervals."""
+    confidence: float = Field(default=0.95, ge=0.5, le=0.9999)
+    """The level of every interval."""
+    method: Literal["standard", "m_out_of_n"] = "standard"
+    """`standard` is estimate ± z·SE. `m_out_of_n` guards earlier stages when a later blip is near zero."""
+
+    @model_validator(mode="after")
+    def _enough(self) -> Self:
+        if self.samples == 1:
+            raise ValueError("One resample has no spread: set `samples` to 0, or to 2 or more")
+        if self.samples == 0 and self.method != "standard":
+            raise ValueError("`m_out_of_n` needs resamples, but `samples` is 0")
+        return self
+
+    @property
+    def z(self) -> float:
+        """How many standard errors an interval reaches on either side."""
+        return NormalDist().inv_cdf((1 + self.confidence) / 2)
+
+
+class Spec(Document):
+    """Describes a table with one row per patient, and the regime to learn from it. Other columns are ignored."""
+
+    outcome: Outcome
+    """What to optimise."""
+    stages: tuple[Stage, ...] = Field(min_length=1)
+    """The decision points, in order."""
+    calibration: Literal["stage", "history", "mean", "first"] = "stage"
+    """`stage` calibrates each stage on its own, as published; `history` uses all that is known by then. `mean` and
+    `first` take the mean or first reading as exact, for comparison."""
+    nonlinear: Literal["plug_in", "expected"] = "plug_in"
+    """For a term f(X) of a measurement: f of the calibrated value, as published, or the expected value of f(X)."""
+    method: Literal["q_learning", "dwols"] = "q_learning"
+    """`dwols` weights by a propensity model, for observational records with two treatments a stage."""
+    pseudo_outcome: Literal["predicted", "observed"] | None = None
+    """What earlier stages regress on: the best predicted outcome (the default), or the observed outcome plus the
+    estimated regret (always so for `dwols`)."""
+    missing: Literal["error", "drop"] = "error"
+    """What to do with a patient who lacks the outcome, or an input of a stage they entered."""
+    missing_values: tuple[Label, ...] = Field(default=(), max_length=100)
+    """Your own codes for a missing value, such as `-99`, in any column."""
+    bootstrap: Bootstrap = Field(default_factory=Bootstrap)
+    """How intervals are made."""
+
+    @property
+    def naive(self) -> bool:
+        """Whether readings are taken as exact."""
+        return self.calibration in ("mean", "first")
+
+    @property
+    def measurements(self) -> dict[str, Measurement]:
+        return {name: each for stage in self.stages for name, each in stage.measurements.items()}
+
+    @property
+    def missing_numbers(self) -> frozenset[float]:
+        return frozenset(float(code) for code in self.missing_values if re.fullmatch(NUMBER, code))
+
+    @property
+    def label_columns(self) -> tuple[str, ...]:
+        return tuple(name for stage in self.stages for name in (*stage.factors, stage.treatment.column))
+
+    @property
+    def number_columns(self) -> tuple[str, ...]:
+        inputs = (column for stage in self.stages for column in stage.number_columns)
+        return tuple(dict.fromkeys((*self.outcome.columns, *inputs)))
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return (*self.label_columns, *self.number_columns)
