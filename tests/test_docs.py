@@ -79,7 +79,7 @@ def test_every_error_and_warning_code_is_listed():
     source = "".join(path.read_text() for path in (ROOT / "service").rglob("*.py"))
     for page, codes in (
         ("integration.md", get_args(Code)),
-        ("method.md", re.findall(r'Notice\(\s*code="(\w+)"', source)),
+        ("method.md", re.findall(r'(?:Notice|warn)\(\s*code="(\w+)"', source)),
     ):
         assert len(codes) > 10
         assert [code for code in codes if f"`{code}`" not in PAGES[page].read_text()] == []

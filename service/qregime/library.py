@@ -35,10 +35,6 @@ class Regime(FittedRegime):
     def _recommender(self) -> Recommender:
         return Recommender(self, UNLIMITED)
 
-    def __getstate__(self) -> dict[str, Any]:
-        """For users who send a regime to other processes: the recommender's caches stay behind."""
-        return super().__getstate__() | {"__dict__": {name: getattr(self, name) for name in type(self).model_fields}}
-
 
 def fit(
     frame: "pd.DataFrame",
@@ -60,5 +56,5 @@ def fit(
     if not isinstance(frame, pd.DataFrame):
         raise QregimeError.at("invalid_data", "data", "Must be a pandas DataFrame.")
     plan = Plan.of(validate(Spec, spec, "invalid_request", "spec"), limits or Limits())
-    cohort = read_cohort(frame, ReadRequest(plan.spec, ReadOptions(), plan.limits))
-    return Regime(**dict(fit_regime(cohort, plan, progress or (lambda share: None))))
+    cohort = read_cohort(frame, ReadRequest(plan, ReadOptions()))
+    return Regime(**fit_regime(cohort, plan, progress or (lambda share: None)).fields)

@@ -5,8 +5,10 @@ import pandas as pd
 import pytest
 
 import qregime
-from tests.support.data import EXAMPLES, example, paper
+from qregime.simulation import conduct
+from tests.support.data import EXAMPLES, differences, example, paper
 from tests.support.service import problem
+from tests.support.trials import run
 
 PATIENT = example("depression/patient.json")
 PAPER_PATIENT = {"measurements": {"x1": [0.3]}, "covariates": {"z1": 1}}
@@ -160,3 +162,24 @@ def test_logs_name_the_request_and_the_model_and_hold_no_patient_value(demo):
     assert (entry["route"], entry["status"], entry["model_id"]) == ("/recommend", 200, good.json()["model_id"])
     assert all(json.loads(line)["time"] for line in site.log.splitlines())
     assert "654321" not in site.log + metrics
+
+
+def test_a_trial_with_conditions_loss_clusters_and_weights_is_the_same_as_a_job_and_in_the_library(client):
+    frame, spec, _ = run(conduct.responders_lost, 600, samples=10)
+    frame = frame.round(6).assign(site=frame.index % 40, weight=1 + frame.index % 3, patient=frame.index)
+    spec |= {"id": "patient", "cluster": "site", "weights": "weight"}
+    patients = [
+        {"measurements": {"x1": [1], "x2": [1, None]}, "covariates": {"resp": resp}, "exclude": exclude}
+        for resp, exclude in ((0, {}), (1, {}), (0, {"a2": ["augment"]}), (1, {"a2": ["continue"]}))
+    ]
+
+    model, regime = client.fitted("as-run", spec, frame), qregime.fit(frame, spec)
+
+    assert differences(model, regime.model_dump(mode="json", exclude={"name", "provenance"})) == []
+    batch = client.post("/recommend/batch", json={"model": "as-run", "patients": patients}).json()["results"]
+    for patient, result in zip(patients, batch, strict=True):
+        alone = client.post("/recommend", json={"model": "as-run", "patient": patient}).json()
+        assert alone == result["recommendation"]
+        assert alone == regime.recommend(patient).model_dump() | {"model_id": model["id"]}
+    spec["stages"][0]["eligible"] = "mean(x2) > 0"
+    assert "spec.stages[0].eligible" in problem(client.upload("as-run", spec, frame), 422, "invalid_spec")

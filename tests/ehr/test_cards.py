@@ -1,8 +1,8 @@
 import pytest
 from markdown_it import MarkdownIt
 
-from qregime.regime.model.summary import figure
-from tests.support.charts import BINDING, DRUG_A, DRUG_B, Clinic, ago, numbers, order, panel, smoking, trial
+from qregime.regime.model.wording import figure
+from tests.support.charts import BINDING, DAILY, DRUG_A, DRUG_B, Clinic, ago, numbers, order, panel, smoking, trial
 
 
 def chart(systolic):
@@ -76,3 +76,21 @@ def test_labels_stay_text_in_markdown(systolic):
     inline = [token for block in blocks for token in block.children or ()]
     assert {token.type for token in inline} == {"text", "strong_open", "strong_close"}
     assert label in [token.content for token in inline]
+
+
+def test_a_card_offers_only_what_is_open_and_none_comes_for_the_ineligible():
+    frame, spec = trial()
+    frame["a1"] = frame["a1"].mask(frame["smoker"] == "yes", "A")
+    first = spec["stages"][0]
+    first |= {"eligible": "mean(sbp) > 120", "factors": ["sex"], "treatment_free": "sbp + dbp + age + sex"}
+    first["treatment"]["allowed"] = {"B": "smoker == 'no'"}
+    clinic = Clinic.fitted(frame, spec | {"stages": [first]}).bound(
+        inputs={name: each for name, each in BINDING["inputs"].items() if name != "sbp2"}, treatments={}
+    )
+
+    assert "recommends B" in clinic.card(chart(175))["summary"]
+    card = clinic.card([panel(ago(3), 175, 90), smoking(ago(3), DAILY)])
+    assert card["summary"] == "Stage 1: A is the only option open to this patient"
+    assert "- B: It is open only if smoker" in card["detail"]
+    assert "smoker" in clinic.card([panel(ago(3), 175, 90)])["summary"]
+    assert clinic.cards(clinic.call(chart(110))) == []

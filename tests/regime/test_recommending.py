@@ -280,7 +280,7 @@ def test_a_patients_answer_is_the_same_to_the_last_digit_alone_or_in_a_batch(opt
         return {"measurements": readings, "covariates": {"age": generator.choice([30, 60, 1e200]), "site": "west"}}
 
     def shown(answers):
-        return [str(each) if isinstance(each, qregime.QregimeError) else each.model_dump() for each in answers]
+        return [str(each) if isinstance(each, qregime.QregimeError) else each for each in answers]
 
     patients = [("patient", patient()) for _ in range(40 if "nonlinear" in options else 300)]
     together = shown(recommender.recommend_each(patients))

@@ -65,7 +65,7 @@ def test_the_library_loads_no_web_database_or_queue_package():
 @pytest.mark.parametrize(
     ("spoil", "location"),
     [
-        (lambda d: d.update(format=2), "format"),
+        (lambda d: d.update(format=3), "format"),
         (lambda d: d["stages"].pop(), "stages"),
         (lambda d: d["stages"][0]["blip"].reverse(), "stages[0].blip"),
         (lambda d: d["stages"][0]["treatments"].reverse(), "stages[0].treatments"),

@@ -66,12 +66,6 @@ def test_fields_that_do_not_go_together(changes, location, words):
         qregime.fit(frame, changed(spec, changes))
 
 
-def test_dwols_takes_two_treatments():
-    frame, spec = three_stages(200, method="dwols")
-    with refused("invalid_spec", "spec.stages[0].treatment", "has 3"):
-        qregime.fit(frame, changed(spec, {f"stages.{at}.propensity": "1" for at in range(3)}))
-
-
 @pytest.mark.parametrize(
     ("limit", "value", "location"),
     [

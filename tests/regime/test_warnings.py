@@ -40,11 +40,11 @@ def _misspell(frame, spec):
 
 
 def _select_on_readings(frame, spec):
-    frame.loc[frame["w11"] + frame["w12"] < 2, "a2"] = np.nan
+    frame.loc[frame["w11"] + frame["w12"] < 2, ["w21", "w22", "w23", "a2"]] = np.nan
 
 
 def _lose_treatments(frame, spec):
-    frame.loc[:6, "a2"] = np.nan
+    frame.loc[:6, ["w21", "w22", "w23", "a2"]] = np.nan
     spec["outcome"] = {"per_stage": ["x1", "y"], "combine": "sum", "goal": "maximize"}
 
 

@@ -8,12 +8,13 @@ import pytest
 
 import qregime
 from qregime.regime.model.listing import ModelSummary
-from qregime.regime.model.stored import designs_of
 from qregime.report.page import render_report
 from qregime.report.profiles import Tailoring
 from qregime.report.rules import word_rule
+from qregime.simulation import conduct
 from tests.support.browser import chromium
 from tests.support.data import estimates, one_stage, paper, three_stages
+from tests.support.trials import run
 
 HEADING = ModelSummary(
     id="id", name="model", version=1, active=False, created_at=datetime.now(UTC), retired_at=None, patients=2000
@@ -30,7 +31,7 @@ def single(stage, goal="maximize", **options):
 
 
 def rule_of(regime):
-    return word_rule(Tailoring(regime, designs_of(regime)[0]))
+    return word_rule(Tailoring(regime, regime.designs[0], regime.designs[0].choices.sets[0]))
 
 
 @pytest.mark.parametrize(("goal", "below", "above"), [("maximize", "drug", "rest"), ("minimize", "rest", "drug")])
@@ -162,3 +163,18 @@ def test_the_service_serves_the_report_and_its_docs_work_offline(page, client):
 
     assert (page.url.partition("#")[0], page.errors) == (f"{url}/docs", [])
     assert answered.value.json()["stages"][0]["treatment"] == "SSRI"
+
+
+def test_rules_say_whom_they_are_for_and_the_flow_counts_the_lost():
+    frame, spec, _ = run(conduct.separate_options, samples=10)
+    frame.loc[:8, "y"] = np.nan
+    spec["stages"][1]["eligible"] = "mean(x2) > -9"
+    regime = qregime.fit(frame, spec | {"missing": "adjust"})
+
+    page = html.unescape(render_report(regime, HEADING))
+
+    assert "Only for patients with mean(x2) > -9." in page and "D is open only if a1 == 1." in page
+    rule = page.partition("Where the open options are C and D")[2].partition("</ul>")[0]
+    intercept, slope = estimates(regime.stages[1].blip)[2:]
+    assert f"Give C when calibrated x2 is below {-intercept / slope:.2f}; D when" in rule
+    assert sum(map(int, re.findall(r"(\d+) lost, without the outcome 'y'", page))) == 9

@@ -3,11 +3,10 @@
 import numpy as np
 
 from qregime import Limits, Spec
-from qregime.regime.fitting import prepare
 from qregime.regime.inference.bootstrap import resample
-from qregime.regime.learning.fixed_regimes import FixedRegimes
 from qregime.regime.learning.induction import learn
 from qregime.regime.learning.patients import ROW
+from qregime.regime.learning.point import PointEstimate
 from qregime.regime.spec.plan import Plan
 from qregime.tables.options import ReadOptions, ReadRequest
 from qregime.tables.reader import read_cohort
@@ -16,13 +15,13 @@ from qregime.tables.reader import read_cohort
 class Learner:
     def __init__(self, frame, spec):
         plan = Plan.of(Spec(**spec), Limits())
-        cohort = read_cohort(frame, ReadRequest(plan.spec, ReadOptions(), plan.limits))
+        cohort = read_cohort(frame, ReadRequest(plan, ReadOptions()))
         self.frame, self.spec = frame, plan.spec
-        self.patients, self.designs = prepare(cohort, plan)
-        self.fixed = FixedRegimes.of(cohort, self.designs)
+        point = PointEstimate.of(cohort, plan)
+        self.patients, self.designs, self.fixed = point.patients, point.designs, point.fixed
 
     def learn(self, weights):
-        return learn(self.patients, self.designs, weights, self.fixed)
+        return learn(self.patients, self.designs, weights * 1.0, self.fixed)
 
     def resamples(self, size=None):
         return resample(self.spec.bootstrap, len(self.patients), size or len(self.patients))

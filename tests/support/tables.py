@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from qregime import Limits, Spec
+from qregime.regime.spec.plan import Plan
 from qregime.tables.options import ReadOptions, ReadRequest
 from qregime.tables.reader import read_cohort
 
@@ -48,4 +49,6 @@ def edited(**cells):
 
 
 def read(source, spec=None, limits=None, **options):
-    return read_cohort(source, ReadRequest(Spec(**SPEC | (spec or {})), ReadOptions(**options), Limits(**limits or {})))
+    return read_cohort(
+        source, ReadRequest(Plan.of(Spec(**SPEC | (spec or {})), Limits(**limits or {})), ReadOptions(**options))
+    )

@@ -9,7 +9,8 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
 from qregime.regime.base.errors import QregimeError
-from qregime.regime.model.summary import figure, table
+from qregime.regime.model.summary import table
+from qregime.regime.model.wording import figure
 from qregime.regime.recommending.recommendation import Recommendation
 
 
@@ -55,6 +56,9 @@ def show_recommendation(answer: Recommendation) -> None:
             f"Stage {stage.stage}: {stage.treatment}, with an expected outcome of {figure(stage.value)}",
             table(rows, 1),
         ]
+        if stage.value is None:
+            lines = [f"Stage {stage.stage}: {stage.treatment}, the only open option"]
+        lines += [f"  Not {each.treatment}. {each.reason}" for each in stage.excluded or ()]
         for name, reading in stage.calibrated.items():
             line = f"  {name} is {figure(reading.estimate)}" + (f" ± {figure(reading.sd)}" if reading.sd else "")
             line += f" from {reading.replicates} reading{'s' * (reading.replicates > 1)}"
@@ -67,6 +71,7 @@ def show_recommendation(answer: Recommendation) -> None:
     parts += [
         f"Stage {each.stage} is pending: it needs {', '.join(each.needs)}." for each in answer.pending if each.needs
     ]
+    parts += [f"Stage {each.stage} has no decision for this patient. {each.reason}" for each in answer.ineligible]
     show("\n\n".join(parts))
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from qregime.ehr.text import plain, shortened
-from qregime.regime.model.summary import figure, treatment_name
+from qregime.regime.model.wording import figure, treatment_name
 from qregime.regime.recommending.recommendation import Option, StageRecommendation
 from qregime.regime.spec.fields import Spec
 
@@ -11,13 +11,31 @@ _SURE = 0.8  # a lower probability of being best is a close call
 _WORTH_REMEASURING = 0.05
 
 
+class OnlyOption:
+    """For a patient who has no choice."""
+
+    def __init__(self, stage: StageRecommendation, spec: Spec) -> None:
+        self._number = stage.stage
+        self._name = treatment_name(spec.stages[stage.stage - 1].treatment.column, stage.treatment)
+
+    def summary(self) -> str:
+        return f"Stage {self._number}: {shortened(self._name, 70)} is the only option open to this patient"
+
+    def paragraphs(self) -> Iterator[str]:
+        yield f"**Only {plain(self._name)} is open.** The model has not weighed it against another treatment."
+
+
 class Advice:
+    """For a patient with two or more options, which all have a value."""
+
     def __init__(self, stage: StageRecommendation, spec: Spec) -> None:
         self._stage = stage
         self._spec = spec
         self._sign = spec.outcome.sign
         self._reference = stage.options[0]
-        self._best, self._runner_up, *self._rest = sorted(stage.options, key=lambda option: -self._sign * option.blip)
+        self._best, self._runner_up, *self._rest = sorted(
+            stage.options, key=lambda option: -self._sign * (option.blip or 0.0)
+        )
         # Intervals are for blips, so the benefit with one is between the reference and another treatment.
         self._against = self._runner_up if self._best is self._reference else self._reference
         interval = (self._against if self._best is self._reference else self._best).interval
@@ -51,7 +69,7 @@ class Advice:
         yield from self._remeasuring()
 
     def _gap(self, other: Option) -> str:
-        gap = figure(self._sign * (self._best.blip - other.blip))
+        gap = figure(self._sign * ((self._best.blip or 0.0) - (other.blip or 0.0)))
         return f"{gap} {self._spec.outcome.direction} than with {plain(self._name(other))}"
 
     def _table(self) -> str:

@@ -62,7 +62,7 @@ class Binding(Document):
     title: str = Field(min_length=1, max_length=100, pattern=r"^[^\x00-\x20\x7f][^\x00-\x1f\x7f]*$")
     """What clinicians see as the card's source."""
     inputs: dict[str, Input]
-    """For every measurement, covariate and factor of the model."""
+    """For every measurement, covariate and factor of the model, and every other column that its conditions name."""
     treatments: dict[str, dict[str, Codes]] = Field(default_factory=dict)
     """From treatment column to label to the medication codes of its orders, which tell the stages that are behind a
     patient. Needed for every stage but the last. Only the reference may be left without codes."""
@@ -77,7 +77,7 @@ def known_label(text: str, labels: Sequence[str]) -> str | None:
 
 def binding_faults(binding: Binding, regime: FittedRegime) -> list[Fault]:
     spec = regime.spec
-    names = [name for stage in spec.stages for name in stage.variables]
+    names = [name for design in regime.designs for name in design.own_inputs]
     columns = [stage.treatment.column for stage in spec.stages]
     levels = levels_of(regime.spec, regime.stages)
     faults = [

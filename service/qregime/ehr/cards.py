@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-from qregime.ehr.advice import Advice
+from qregime.ehr.advice import Advice, OnlyOption
 from qregime.ehr.binding import Binding
 from qregime.ehr.chart import Chart, Evidence
 from qregime.ehr.hooks import Card, CardSource
@@ -12,7 +12,7 @@ from qregime.ehr.observations import Finding
 from qregime.ehr.orders import Course
 from qregime.ehr.text import plain, shortened
 from qregime.regime.model.stored import FittedRegime
-from qregime.regime.model.summary import figure
+from qregime.regime.model.wording import figure
 from qregime.regime.recommending.recommendation import Recommendation
 
 _SUMMARY = 139
@@ -28,13 +28,18 @@ class CardWriter:
 
     def recommendation(self, answer: Recommendation, chart: Chart) -> Card:
         stage = answer.stages[len(self.course.decisions)]
-        advice = Advice(stage, self.regime.spec)
         cautions = [notice.message for notice in answer.warnings]
-        if not advice.has_intervals:
+        advice = Advice(stage, self.regime.spec) if len(stage.options) > 1 else OnlyOption(stage, self.regime.spec)
+        if isinstance(advice, Advice) and not advice.has_intervals:
             cautions.append("This model has no bootstrap, so there is no interval, and the chances below are too sure.")
-        paragraphs = [*advice.paragraphs(), *self._basis(chart, answer)]
-        fields = answer.model_dump()["stages"][stage.stage - 1]
-        numbers = {"model_id": answer.model_id} | {key: each for key, each in fields.items() if each != {}}
+        ruled_out = [f"- {plain(each.treatment)}: {plain(each.reason)}" for each in stage.excluded or ()]
+        paragraphs = [
+            *advice.paragraphs(),
+            *["**Ruled out**", "\n".join(ruled_out)] * bool(ruled_out),
+            *self._basis(chart, answer),
+        ]
+        fields = stage.model_dump(exclude_none=True)  # CDS Hooks forbids what is null or empty
+        numbers = {"model_id": answer.model_id} | {key: each for key, each in fields.items() if each not in ({}, [])}
         return self._card(advice.summary(), cautions, paragraphs, {"qregime": numbers})
 
     def lacking(self, chart: Chart) -> Card:

@@ -56,10 +56,11 @@ class Chart:
 def read_chart(prefetch: Prefetch, binding: Binding, regime: FittedRegime, course: Course, now: When) -> Chart:
     chart, reader = Chart(), _InputReader(prefetch, binding, regime)
     ends = [*(decision.when for decision in course.decisions), now]
-    for index, (stage, end) in enumerate(zip(regime.spec.stages, ends, strict=False)):
+    for index, (design, end) in enumerate(zip(regime.designs, ends, strict=False)):
+        stage = regime.spec.stages[index]
         window = Window(end, ends[index - 1] if index else None)
-        found = {name: reader.findings(name, window) for name in stage.variables}
-        for name in (*stage.covariates, *stage.factors):
+        found = {name: reader.findings(name, window) for name in design.own_inputs}
+        for name in found.keys() - stage.measurements.keys():
             found[name] = _only_latest(found[name])
             chart.covariates[name] = _value_used(found[name])
 
@@ -68,7 +69,7 @@ def read_chart(prefetch: Prefetch, binding: Binding, regime: FittedRegime, cours
             found[name], chart.measurements[name] = findings, readings
         for name in stage.measurements.keys() - replicates.keys():
             found[name], chart.measurements[name] = _by_rater(found[name], len(stage.measurements[name].columns))
-        chart.evidence += [Evidence(name, index + 1, binding.inputs[name], found[name]) for name in stage.variables]
+        chart.evidence += [Evidence(name, index + 1, binding.inputs[name], found[name]) for name in design.own_inputs]
     for stage, decision in zip(regime.spec.stages, course.decisions, strict=False):
         chart.treatments[stage.treatment.column] = decision.treatment
     return chart

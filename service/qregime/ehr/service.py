@@ -48,14 +48,15 @@ def answer(
     if len(course.decisions) == len(regime.stages):
         return CdsResponse(cards=[])
     chart = read_chart(prefetch, binding, regime, course, present)
-    if any(each.stage == 1 for each in chart.lacking):
-        return CdsResponse(cards=[writer.lacking(chart)])
     try:
         recommendation = recommender.recommend(chart.patient())
     except QregimeError as error:
-        return CdsResponse(cards=[writer.refusal(str(error))])
+        lacks_first = any(each.stage == 1 for each in chart.lacking)
+        return CdsResponse(cards=[writer.lacking(chart) if lacks_first else writer.refusal(str(error))])
     if len(recommendation.stages) > len(course.decisions):
         return CdsResponse(cards=[writer.recommendation(recommendation, chart)])
+    if recommendation.ineligible:
+        return CdsResponse(cards=[])
     if recommendation.pending[0].needs:
         return CdsResponse(cards=[writer.lacking(chart)])
     return CdsResponse(cards=[writer.refusal(recommendation.warnings[-1].message)])

@@ -11,10 +11,14 @@ import numpy as np
 
 from qregime.regime.base.document import Notice
 from qregime.regime.base.errors import QregimeError
-from qregime.regime.cohort import Cohort
+from qregime.regime.cohort import Cohort, Course
+from qregime.regime.model.parts import Flow
+from qregime.regime.spec.fields import Spec
 
-_FORMAT = 1
+_FORMAT = 2
 _GROUPS = ("readings", "covariates", "codes")
+_COURSE = ("counted", "read", "eligible")
+_OPTIONAL = ("clusters", "weights")
 
 
 def pack(cohort: Cohort) -> bytes:
@@ -23,6 +27,8 @@ def pack(cohort: Cohort) -> bytes:
         "levels": cohort.levels,
         "dropped": cohort.dropped,
         "notices": [notice.model_dump() for notice in cohort.notices],
+        "flow": [each.model_dump() for each in cohort.flow],
+        "openness": list(cohort.course.openness),
         **{group: list(getattr(cohort, group)) for group in _GROUPS},
     }
     arrays: dict[str, Any] = {"outcome": cohort.outcome, "rows": cohort.rows}
@@ -30,21 +36,38 @@ def pack(cohort: Cohort) -> bytes:
     arrays |= {
         f"{group}_{at}": array.T for group in _GROUPS for at, array in enumerate(getattr(cohort, group).values())
     }
+    arrays |= {name: getattr(cohort.course, name) for name in _COURSE}
+    arrays |= {f"openness_{at}": array for at, array in enumerate(cohort.course.openness.values())}
+    arrays |= {name: getattr(cohort, name) for name in _OPTIONAL if getattr(cohort, name) is not None}
     buffer = io.BytesIO()
     np.savez(buffer, allow_pickle=False, **arrays)
     return buffer.getvalue()
 
 
-def unpack(content: bytes) -> Cohort:
+def unpack(content: bytes, spec: Spec) -> Cohort:
     with np.load(io.BytesIO(content), allow_pickle=False) as archive:
         layout = json.loads(archive["layout"].tobytes())
-        if layout["format"] != _FORMAT:
+        if layout["format"] > _FORMAT:
             raise QregimeError.at("database_version", "data", "A later release queued this job. Upgrade the workers.")
+        arrays = {
+            group: {name: archive[f"{group}_{at}"].T for at, name in enumerate(layout[group])} for group in _GROUPS
+        }
+        if layout["format"] == 1:
+            course = Course.plain([arrays["codes"][stage.treatment.column] for stage in spec.stages])
+        else:
+            openness = {name: archive[f"openness_{at}"] for at, name in enumerate(layout["openness"])}
+            course = Course(**{name: archive[name] for name in _COURSE}, openness=openness)
         return Cohort(
             outcome=archive["outcome"],
-            rows=archive["rows"],
+            readings=arrays["readings"],
+            covariates=arrays["covariates"],
+            codes=arrays["codes"],
             levels={name: tuple(labels) for name, labels in layout["levels"].items()},
+            rows=archive["rows"],
+            course=course,
+            clusters=archive.get("clusters"),
+            weights=archive.get("weights"),
+            flow=tuple(Flow(**each) for each in layout.get("flow", ())),
             dropped=layout["dropped"],
             notices=tuple(Notice(**notice) for notice in layout["notices"]),
-            **{group: {name: archive[f"{group}_{at}"].T for at, name in enumerate(layout[group])} for group in _GROUPS},
         )

@@ -23,7 +23,7 @@ def prepare(arguments: bytes, content: bytes, progress: Progress) -> Iterator[by
     preparation = Preparation.model_validate_json(arguments)
     order = preparation.order or validate(FitRequest, without_rows(content), "invalid_request")
     plan = Plan.of(order.spec, preparation.limits)
-    cohort = read_cohort(content, ReadRequest(plan.spec, preparation.options, plan.limits))
+    cohort = read_cohort(content, ReadRequest(plan, preparation.options))
     del content  # it may be a good part of all the memory in use
     check_estimable(cohort, plan)
     yield FitOrder(name=order.name, spec=plan.spec).model_dump_json().encode()
@@ -33,7 +33,7 @@ def prepare(arguments: bytes, content: bytes, progress: Progress) -> Iterator[by
 
 def fit(arguments: bytes, content: bytes, progress: Progress) -> Iterator[bytes]:
     fitting = Fitting.model_validate_json(arguments)
-    cohort = unpack(content)
+    cohort = unpack(content, fitting.spec)
     del content
     regime = fit_regime(cohort, Plan.of(fitting.spec, UNLIMITED), progress)
     provenance = regime.provenance.model_copy(update={"file_sha256": fitting.file_sha256})

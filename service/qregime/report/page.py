@@ -7,12 +7,14 @@ from markupsafe import Markup
 
 from qregime.regime.model.listing import ModelSummary
 from qregime.regime.model.parts import FittedStage
-from qregime.regime.model.stored import FittedRegime, designs_of
-from qregime.regime.model.summary import comparator_name, confidence_interval, figure
+from qregime.regime.model.stored import FittedRegime
+from qregime.regime.model.wording import comparator_name, confidence_interval, figure, loss_cause
 from qregime.regime.spec.expansion import StageDesign
 from qregime.report import plots
 from qregime.report.profiles import Tailoring
-from qregime.report.rules import Wording, held_at, word_rule
+from qregime.report.rules import Wording, held_at, word_patients, word_rule
+
+_MOST_RULES = 12
 
 
 @dataclass(frozen=True)
@@ -25,9 +27,11 @@ class Plot:
 class StageSection:
     stage: FittedStage
     treatment: str
-    reference: str
-    rule: Wording
-    forests: list[Plot]
+    patients: list[str]
+    rules: list[Wording]
+    """One for each set of open options, the commonest first."""
+    forests: dict[str, Plot]
+    """By treatment."""
     blips: list[Plot]
     checks: list[Plot]
 
@@ -41,7 +45,7 @@ def render_report(regime: FittedRegime, heading: ModelSummary) -> str:
         lstrip_blocks=True,
     )
     environment.filters |= {"figure": figure, "interval": confidence_interval, "comparator": comparator_name}
-    environment.filters["count"] = "{:,}".format
+    environment.filters |= {"count": "{:,}".format, "cause": loss_cause}
     better = f"{regime.spec.outcome.direction} is better"
     with plots.style():
         return environment.get_template("report.html").render(
@@ -50,7 +54,7 @@ def render_report(regime: FittedRegime, heading: ModelSummary) -> str:
             spec=regime.spec,
             outcome=f"{regime.spec.outcome.name} ({better})",
             level=f"{regime.spec.bootstrap.confidence * 100:g}%",
-            sections=[_section(regime, design) for design in designs_of(regime)],
+            sections=[_section(regime, design) for design in regime.designs],
             values=_plot(
                 plots.values(regime.value, regime.comparisons, f"Mean outcome ({better})"), "The value of each regime."
             ),
@@ -58,23 +62,20 @@ def render_report(regime: FittedRegime, heading: ModelSummary) -> str:
 
 
 def _section(regime: FittedRegime, design: StageDesign) -> StageSection:
-    stage, tailoring = regime.stages[design.index], Tailoring(regime, design)
-    forests = [
-        _plot(
-            plots.forest(
-                *([each for each in blip if each.treatment == treatment] for blip in (stage.blip, stage.naive_blip))
-            ),
-            f"Blip coefficients of {name} against {tailoring.treatments[0]}, each on its own scale.",
-        )
-        for treatment, name in zip(stage.treatments[1:], tailoring.treatments[1:], strict=True)
-    ]
-
-    def caption(name: str) -> str:
-        held = held_at(tailoring, [name])
-        return f"The blip by {tailoring.describe(name)}" + (f", with {held}." if held else ".")
-
-    blips = [_plot(plots.blip_curve(tailoring, each), caption(each.name)) for each in tailoring.numbers]
-    blips += [_plot(plots.blip_by_level(tailoring, each), caption(each.name)) for each in tailoring.categories]
+    stage, forests, blips = regime.stages[design.index], {}, []
+    for group in design.choices.groups:
+        tailoring = Tailoring(regime, design, group)
+        for code, name in zip(group[1:], tailoring.treatments[1:], strict=True):
+            label = design.treatments[code]
+            own = ([each for each in blip if each.treatment == label] for blip in (stage.blip, stage.naive_blip))
+            caption = f"Blip coefficients of {name} against {tailoring.treatments[0]}, each on its own scale."
+            forests[label] = _plot(plots.forest(*own), caption)
+        blips += [
+            _plot(plots.blip_curve(tailoring, each), _caption(tailoring, each.name)) for each in tailoring.numbers
+        ]
+        blips += [
+            _plot(plots.blip_by_level(tailoring, each), _caption(tailoring, each.name)) for each in tailoring.categories
+        ]
     checks = []
     if stage.reliability:
         raters = any(each.raters for each in regime.spec.stages[design.index].measurements.values())
@@ -82,7 +83,13 @@ def _section(regime: FittedRegime, design: StageDesign) -> StageSection:
         checks.append(_plot(plots.reliability(stage.reliability, raters), text))
     if stage.residuals:
         checks.append(_plot(plots.residuals(stage), "Residuals in bins. A trend or a curve suggests a missing term."))
-    return StageSection(stage, design.treatment, tailoring.treatments[0], word_rule(tailoring), forests, blips, checks)
+    rules = [word_rule(Tailoring(regime, design, options)) for options in design.choices.sets[:_MOST_RULES]]
+    return StageSection(stage, design.treatment, word_patients(design, stage), rules, forests, blips, checks)
+
+
+def _caption(tailoring: Tailoring, name: str) -> str:
+    held = held_at(tailoring, [name])
+    return f"The blip by {tailoring.describe(name)}" + (f", with {held}." if held else ".")
 
 
 def _plot(svg: str, caption: str) -> Plot:

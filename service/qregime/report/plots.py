@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from qregime.regime.model.parts import BlipCoefficient, Comparison, Estimate, FittedStage, Reliability, VariableSummary
-from qregime.regime.model.summary import comparator_name
+from qregime.regime.model.wording import comparator_name
 from qregime.report.profiles import Category, Tailoring
 from qregime.report.rules import on_scale
 

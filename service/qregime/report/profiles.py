@@ -9,9 +9,10 @@ import numpy as np
 from qregime.regime.base.arrays import Floats, Values
 from qregime.regime.formulas.columns import variables_of
 from qregime.regime.formulas.expression import Expression
+from qregime.regime.learning.q_function import QFunction, contrast_covariance
 from qregime.regime.model.parts import VariableSummary
 from qregime.regime.model.stored import FittedRegime
-from qregime.regime.model.summary import treatment_name
+from qregime.regime.model.wording import treatment_name
 from qregime.regime.spec.expansion import StageDesign
 
 _POINTS = 201
@@ -59,11 +60,14 @@ class Span:
 
 
 class Tailoring:
-    def __init__(self, regime: FittedRegime, design: StageDesign) -> None:
+    """For patients to whom the treatments with these codes are open. Blips are against the first of them."""
+
+    def __init__(self, regime: FittedRegime, design: StageDesign, options: Sequence[int]) -> None:
         self.design = design
         self.spec = regime.spec
         self.stage = regime.stages[design.index]
-        self.treatments = [treatment_name(design.treatment, each) for each in design.treatments]
+        self.options = options
+        self.treatments = [treatment_name(design.treatment, design.treatments[code]) for code in options]
         used, categories = variables_of(design.blip), _categories(regime, design)
         self.categories = [categories[name] for name in used if name in categories]
         self.numbers = [
@@ -71,7 +75,10 @@ class Tailoring:
         ]
         self.typical: Values = {each.name: each.mean for each in self.numbers}
         self.typical |= {each.name: each.commonest.value for each in self.categories}
-        self.psi, self._covariance = self.stage.blip_arrays()
+        psi, covariance = QFunction.of(design, self.stage).psi[:, :, 0], contrast_covariance(design, self.stage)
+        self.psi = psi[list(options[1:])] - psi[options[0]]
+        self._covariance = None if covariance is None else covariance[options[0], list(options[1:])]
+        self._z = regime.critical_value
 
     def describe(self, name: str) -> str:
         """Under `expected` the coefficients are those of the true value; otherwise of the calibrated one."""
@@ -89,8 +96,8 @@ class Tailoring:
             terms = np.broadcast_to(terms, (len(terms), max(map(np.size, [0, *changes.values()]))))
             if self._covariance is None:
                 return self.psi @ terms, None
-            variances = np.einsum("ip,aiaj,jp->ap", terms, self._covariance, terms)
-            return self.psi @ terms, self.spec.bootstrap.z * np.sqrt(np.maximum(variances, 0.0))
+            variances = np.einsum("ip,aij,jp->ap", terms, self._covariance, terms)
+            return self.psi @ terms, self._z * np.sqrt(np.maximum(variances, 0.0))
 
     def best(self, changes: Values) -> list[int]:
         merits = np.nan_to_num(self.spec.outcome.sign * self.blips(changes)[0], nan=-np.inf)

@@ -1,13 +1,14 @@
 """A stage's decision rule in plain words and the user's units."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from itertools import product
 
 from qregime.regime.base.arrays import Values
-from qregime.regime.model.parts import VariableSummary
-from qregime.regime.model.summary import figure
+from qregime.regime.model.parts import FittedStage, VariableSummary
+from qregime.regime.model.wording import figure, treatment_name
+from qregime.regime.spec.expansion import StageDesign
 from qregime.report.profiles import Category, Span, Tailoring
 
 _MOST_GROUPS = 12
@@ -15,6 +16,8 @@ _MOST_GROUPS = 12
 
 @dataclass(frozen=True)
 class Wording:
+    options: str
+    """The choice that the lines are about, if the stage's patients had different ones."""
     lines: list[str]
     scope: str
     """Whom the lines are for, if not everyone."""
@@ -41,13 +44,33 @@ def word_rule(tailoring: Tailoring) -> Wording:
         lines.append(f"If {group}, give {choice}." if group else f"Give {choice}.")
 
     held = held_at(tailoring, [each.name for each in groups] + ([leading.name] if leading else []))
-    stage = tailoring.stage
-    chosen = zip(tailoring.treatments, stage.arms, strict=True)
-    shares = ", ".join(f"{name} for {arm.recommended / stage.patients:.0%}" for name, arm in chosen)
-    notes = f"Among the fitted patients it chooses {shares}."
+    notes = ""
     if tailoring.spec.nonlinear == "expected" and any(column.degree > 1 for column in tailoring.design.blip):
-        notes += " True values are not known, so a recommendation averages the blip over those that the readings allow."
-    return Wording(lines, held and f"For a patient with {held}; other values change it:", notes, _equations(tailoring))
+        notes = "True values are not known, so a recommendation averages the blip over those that the readings allow."
+    scope = held and f"For a patient with {held}; other values change it:"
+    options = f"Where the open options are {_joined(tailoring.treatments)}" * bool(tailoring.stage.option_sets)
+    return Wording(options, lines, scope, notes, _equations(tailoring))
+
+
+def word_patients(design: StageDesign, stage: FittedStage) -> list[str]:
+    """Whom a stage's rules are for, and what they chose among the fitted patients."""
+    declared = design.spec.stages[design.index]
+    lines = [f"Only for patients with {declared.eligible}."] if declared.eligible else []
+    lines += [
+        f"{treatment_name(design.treatment, label)} is open only if {condition}."
+        for label, condition in declared.treatment.allowed.items()
+    ]
+    if stage.option_sets:
+        lines.append("A patient with one open option gets it.")
+    shares = (
+        f"{treatment_name(design.treatment, arm.treatment)} for {arm.recommended / stage.patients:.0%}"
+        for arm in stage.arms
+    )
+    return [*lines, f"Among the fitted patients it chooses {', '.join(shares)}."]
+
+
+def _joined(names: Sequence[str]) -> str:
+    return f"{', '.join(names[:-1])} and {names[-1]}"
 
 
 def held_at(tailoring: Tailoring, varied: Collection[str]) -> str:

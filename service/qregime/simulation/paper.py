@@ -11,7 +11,7 @@ from qregime.library import fit
 from qregime.regime.base.arrays import Floats
 from qregime.regime.calibration.law import Law
 from qregime.regime.calibration.readings import Readings, by_signal, mean_reading
-from qregime.regime.model.stored import FittedRegime, designs_of
+from qregime.regime.model.stored import FittedRegime
 from qregime.simulation.study import Observation, Setting, Study, blip_errors, new_seed, warned
 from qregime.simulation.trials import ONE_STAGE_BLIP, TWO_STAGE_BLIP, Analysis, one_stage, paper_spec, two_stage
 
@@ -71,7 +71,7 @@ def _predictions(
     for analysis in _FROM_READINGS:
         regime = fit(training, paper_spec(2, analysis, samples=0))
         seen = [each[:, 0] if analysis == "first" else mean_reading(each) for each in readings]
-        for design, stage in zip(designs_of(regime), regime.stages, strict=True):
+        for design, stage in zip(regime.designs, regime.stages, strict=True):
             if stage.calibration:
                 name, signals = f"x{design.number}", design.signals
                 summarised = Readings.of(signals, by_signal(signals, {name: readings[design.index]}))

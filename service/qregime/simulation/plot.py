@@ -28,9 +28,10 @@ def draw_errors(results: Sequence[Result], path: Path) -> bool:
         axes = figure.add_subplot(rows, min(len(panels), _COLUMNS), position)
         quantities, analyses = (list(dict.fromkeys(key[part] for key in boxes)) for part in (0, 1))
         for at, (analysis, colour) in enumerate(zip(analyses, _COLOURS[-len(analyses) :], strict=True)):
+            own = {place: boxes[each, analysis] for place, each in enumerate(quantities) if (each, analysis) in boxes}
             axes.boxplot(
-                [boxes[quantity, analysis].values for quantity in quantities],
-                positions=[place + 0.8 * ((at + 0.5) / len(analyses) - 0.5) for place in range(len(quantities))],
+                [each.values for each in own.values()],
+                positions=[place + 0.8 * ((at + 0.5) / len(analyses) - 0.5) for place in own],
                 widths=0.65 / len(analyses),
                 patch_artist=True,
                 showfliers=False,

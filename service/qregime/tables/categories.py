@@ -5,8 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from qregime.regime.base.arrays import Integers, Mask
+from qregime.regime.base.arrays import Floats, Integers, Mask
 from qregime.regime.base.labels import fold, label, label_order
 from qregime.regime.spec.fields import Spec
 from qregime.tables.numbers import MISSING
@@ -22,19 +24,13 @@ class Categories:
     labels: tuple[str, ...]
 
     @classmethod
-    def read(cls, cells: Cells, spec: Spec, most: int) -> "Categories | None":
+    def read(cls, cells: Cells, spec: Spec, most: int | None = None) -> "Categories | None":
         """Spellings that differ in padding or case are one label, spelt the commonest way.
 
         None if there are so many that no tidying could leave only `most`.
         """
-        codes, numbers = pd.factorize(cells.numbers)
-        spellings = numbers.tolist()
-        if cells.text is not None:
-            encoded = cells.text.dictionary_encode()
-            places = encoded.indices.fill_null(-1).to_numpy().astype(np.int64)
-            codes = np.where(places >= 0, places + len(spellings), codes)
-            spellings += encoded.dictionary.to_pylist()
-        if len(spellings) > 100 * most:
+        codes, spellings = _spellings(cells.numbers, cells.text)
+        if most and len(spellings) > 100 * most:
             return None
 
         own_codes = set(map(fold, spec.missing_values))
@@ -78,6 +74,27 @@ class Categories:
         recoded = np.full(len(self.labels) + 1, -1)
         recoded[positions] = range(len(positions))
         return Categories(recoded[self.codes], tuple(self.labels[at] for at in positions))
+
+
+def identities(cells: Cells) -> Integers:
+    """A code for each different id, or -1 for none. Ids are taken as written, but for their padding."""
+    text = cells.text
+    if text is not None:
+        text = pc.utf8_trim_whitespace(text)
+        text = pc.if_else(pc.is_in(pc.utf8_lower(text), pa.array(MISSING, pa.large_string())), None, text)
+    return _spellings(cells.numbers, text)[0]
+
+
+def _spellings(numbers: Floats, text: pa.Array | None) -> tuple[Integers, list[object]]:
+    """Each cell's position among the column's different numbers and texts, and those."""
+    codes, distinct = pd.factorize(numbers)
+    spellings: list[object] = [*distinct.tolist()]
+    if text is not None:
+        encoded = text.dictionary_encode()
+        places = encoded.indices.fill_null(-1).to_numpy().astype(np.int64)
+        codes = np.where(places >= 0, places + len(spellings), codes)
+        spellings += encoded.dictionary.to_pylist()
+    return codes, spellings
 
 
 def _says_missing(spelling: str) -> bool:

@@ -1,212 +1,111 @@
-"""Judges a table's cells against the spec. The result is a cohort, or every fault that was found."""
+"""From a table to a cohort, or to every fault that was found."""
 
-import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from qregime.regime.base.arrays import Floats, Mask
-from qregime.regime.base.document import Notice
-from qregime.regime.base.errors import fault, in_rows, listed, refuse_any
-from qregime.regime.cohort import Cohort
-from qregime.regime.spec.fields import Measurement, Stage
+from qregime.regime.base.arrays import Mask
+from qregime.regime.base.errors import fault, refuse_any
+from qregime.regime.cohort import Cohort, Course
+from qregime.regime.spec.plan import Plan
 from qregime.tables.categories import Categories
-from qregime.tables.numbers import read_numbers
+from qregime.tables.course import FollowUp
+from qregime.tables.flow import loss_warnings, patient_flow
+from qregime.tables.judging import Judge, check_labels
 from qregime.tables.options import ReadRequest
 from qregime.tables.table import Table
 
-_SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]")
-_LARGEST = 1e50
-_LONGEST_LABEL = 200
-_SHARED_LABEL = 5  # an error may quote a label that this many patients have; a rarer one could be anything
+_FEWEST_CLUSTERS = 3
 
 
 def check_table(table: Table, request: ReadRequest) -> Cohort:
     if not len(table.rows):
         refuse_any("invalid_data", [*table.faults, fault("data", "The table has no patients.")])
-    return _Checker(table, request).cohort()
+    plan, spec, judge = request.plan, request.spec, Judge(table, request)
+    followed = FollowUp(judge, plan)
+    counted = followed.stages[0].entered & (~followed.lost if spec.missing == "drop" else True)
+    if not counted.any():
+        cause = "lacks the outcome or an input" + " or is ineligible" * (spec.stages[0].eligible is not None)
+        judge.fault("", f"Every patient {cause}, so none is left to fit.")
+        judge.refuse()
+    kept = followed.usable if spec.calibrates_all_read else counted
+    categories = dict(_levels(judge, followed, plan, counted, kept))
+    judge.refuse()
+    levels = {name: each.labels for name, each in categories.items()}
+    for index in range(len(spec.stages)):
+        check_labels(plan, index, levels)
+
+    rows = slice(None) if kept.all() else np.flatnonzero(kept)
+    clusters = None if followed.clusters is None else np.unique(followed.clusters[rows], return_inverse=True)[1]
+    flow = tuple(patient_flow(followed, levels))
+    cohort = Cohort(
+        outcome=np.where(followed.lost | ~counted, np.nan, followed.outcome)[rows],
+        readings={name: each[:, rows].T for name, each in followed.readings.items()},
+        covariates={name: each[rows] for name, each in followed.numbers.items()},
+        codes={name: each.codes[rows] for name, each in categories.items()},
+        levels=levels,
+        rows=table.rows[rows],
+        course=Course(
+            counted=counted[rows],
+            read=np.array([each[rows] for each in _read(followed, plan, categories)]).T,
+            eligible=np.array([stage.eligibility[rows] for stage in followed.stages]).T,
+            openness={
+                stage.column: stage.openness_of(levels[stage.column])[rows]
+                for stage in followed.stages
+                if stage.restricted
+            },
+        ),
+        clusters=clusters,
+        weights=None if followed.weights is None else followed.weights[rows],
+        flow=flow,
+        dropped=int((followed.lost & ~counted).sum()),
+        notices=(*followed.notices, *loss_warnings(flow, spec)),
+    )
+    _check_design(judge, cohort, plan)
+    return cohort
 
 
-class _Checker:
-    """Only cells that the fit will use are judged: those of a stage that the patient did not enter are not."""
+def _levels(
+    judge: Judge, followed: FollowUp, plan: Plan, counted: Mask, kept: Mask
+) -> Iterator[tuple[str, Categories]]:
+    """Each category with the labels that the fit will meet, and a treatment's reference first."""
+    for stage, conditions, steps in zip(plan.spec.stages, plan.conditions, followed.stages, strict=True):
+        for name in filter(followed.categories.__contains__, (*stage.factors, *conditions.factors)):
+            factor = followed.categories[name].among(kept)
+            if len(factor.labels) == 1 and name in stage.factors:
+                judge.fault(name, "Every patient has the same level, so this factor is constant. Leave it out.")
+            yield name, factor
+        if given := followed.categories.get(steps.column):
+            fitted = given.among(steps.entered & counted).labels
+            same = np.isin(given.codes, [given.labels.index(each) for each in fitted])
+            yield steps.column, judge.arms(stage.treatment, given.among(steps.entered & kept & same), counted)
 
-    def __init__(self, table: Table, request: ReadRequest) -> None:
-        self._table = table
-        self._spec = request.spec
-        self._limits = request.limits
-        self._faults = list(table.faults)
-        self._parsed = read_numbers(table, request)
-        self._everyone = np.ones(len(table.rows), dtype=bool)
-        self._complete = self._everyone.copy()
 
-    def cohort(self) -> Cohort:
-        readings: dict[str, Floats] = {}
-        covariates: dict[str, Floats] = {}
-        categories: dict[str, Categories] = {}
-        entered: list[Mask] = []
-        previous = None
-        for stage in self._spec.stages:
-            treatment = self._categories(stage.treatment.column, "max_treatments")
-            entered.append(patients := self._entry(stage.treatment.column, treatment, previous, first=not entered))
-            previous = treatment
-            for name, measurement in stage.measurements.items():
-                readings[name] = self._readings(name, measurement, patients)
-            covariates |= {name: self._required_numbers(name, patients) for name in stage.covariates}
-            for name in stage.factors:
-                if factor := self._categories(name, "max_levels"):
-                    self._require(name, patients & (factor.codes < 0))
-                    categories[name] = factor
-            if treatment:
-                categories[stage.treatment.column] = treatment
-        outcome = self._outcome(entered)
+def _read(followed: FollowUp, plan: Plan, categories: Mapping[str, Categories]) -> Iterator[Mask]:
+    """Who each stage is calibrated on."""
+    spec, first = plan.spec, plan.conditions[0].eligible
+    # Leaving out by declared, error-free variables selects on Z alone, which calibration allows for.
+    by_z = first is not None and set(first.variables) <= {*spec.stages[0].covariates, *spec.stages[0].factors}
+    for index, stage in enumerate(followed.stages):
+        read = stage.reached if spec.calibrates_all_read else stage.entered
+        if by_z and not index:
+            read = stage.eligibility == 1
+        for name in plan.calibration_inputs(index):
+            read = read & ~followed.lacks(name)
+        for earlier in followed.stages[:index]:
+            read = read & (categories[earlier.column].codes >= 0)
+        yield read
 
-        kept = self._complete if self._spec.missing == "drop" else self._everyone
-        if not kept.any():
-            self._fault("", "Every patient lacks the outcome or an input, so none is left to fit.")
-            refuse_any("invalid_data", self._faults)
-        for stage, patients in zip(self._spec.stages, entered, strict=True):
-            for name in (*stage.factors, stage.treatment.column):
-                if name in categories:
-                    categories[name] = self._levels(name, categories[name].among(patients & kept), stage)
-        refuse_any("invalid_data", list(dict.fromkeys(self._faults)))
 
-        rows = slice(None) if kept.all() else np.flatnonzero(kept)
-        return Cohort(
-            outcome=outcome[rows],
-            readings={name: each[:, rows].T for name, each in readings.items()},
-            covariates={name: each[rows] for name, each in covariates.items()},
-            codes={name: each.codes[rows] for name, each in categories.items()},
-            levels={name: each.labels for name, each in categories.items()},
-            rows=self._table.rows[rows],
-            dropped=int((~kept).sum()),
-            notices=tuple(self._unused_outcomes(entered)),
-        )
-
-    def _entry(self, column: str, treatment: Categories | None, previous: Categories | None, *, first: bool) -> Mask:
-        """Who entered the stage. If its treatment could not be read: everyone at the first stage, no one later."""
-        if treatment is None:
-            return self._everyone if first else ~self._everyone
-        entered = treatment.codes >= 0
-        if first:
-            self._require(column, ~entered)
-        elif previous:
-            message = "A treatment is given in {}, but not at the stage before. Fill that one in, or clear this one."
-            self._flag(column, entered & (previous.codes < 0), message)
-        return entered
-
-    def _outcome(self, entered: list[Mask]) -> Floats:
-        outcome = self._spec.outcome
-        parts = [
-            self._required_numbers(name, patients) for name, patients in zip(outcome.columns, entered, strict=False)
-        ]
-        if outcome.column:
-            return parts[0]
-        total: Floats = np.nansum(parts, axis=0)
-        return total / np.maximum(np.sum(entered, axis=0), 1) if outcome.combine == "mean" else total
-
-    def _unused_outcomes(self, entered: list[Mask]) -> Iterator[Notice]:
-        for column, patients in zip(self._spec.outcome.columns[1:], entered[1:], strict=False):
-            if count := int((~np.isnan(self._parsed[column][0]) & ~patients & entered[0]).sum()):
-                yield Notice(
-                    code="unused_outcomes",
-                    message=f"{count:,} patients have a value of {column!r} but no treatment at its stage. They are "
-                    "taken to have left before it, and the value is not used. Check that no treatment was lost.",
-                )
-
-    def _readings(self, name: str, measurement: Measurement, patients: Mask) -> Floats:
-        readings = np.array([self._numbers(column, patients) for column in measurement.columns])
-        low, high = measurement.bounds
-        for column, values in zip(measurement.columns, readings, strict=True):
-            message = (
-                f"A reading is outside {measurement.allowed_range} in {{}}. Correct it, or add it to `missing_values`."
-            )
-            self._flag(column, (values < low) | (values > high), message)
-        if all(column in self._parsed for column in measurement.columns):
-            problem = f"There is no reading of {name!r} in any of {listed(measurement.columns)}"
-            self._require(measurement.columns[0], patients & np.isnan(readings).all(axis=0), problem)
-        return readings
-
-    def _required_numbers(self, column: str, patients: Mask) -> Floats:
-        values = self._numbers(column, patients)
-        if column in self._parsed:
-            self._require(column, patients & np.isnan(values))
-        return values
-
-    def _numbers(self, column: str, patients: Mask) -> Floats:
-        """NaN for other patients. A faulty cell gets a harmless value, so that it is reported only once."""
-        if column not in self._parsed:
-            return np.full(len(patients), np.nan)
-        values, text = self._parsed[column]
-        text, huge = text & patients, (np.abs(values) > _LARGEST) & patients
+def _check_design(judge: Judge, cohort: Cohort, plan: Plan) -> None:
+    for index, stage in enumerate(plan.spec.stages):
+        if not cohort.choosers(stage.treatment.column).any():
+            message = "No patient had two open options, so there is nothing to learn. Check the conditions."
+            refuse_any("invalid_spec", [fault(f"spec.stages[{index}].treatment.allowed", message)])
+    if cohort.clusters is not None and len(np.unique(cohort.clusters[cohort.course.counted])) < _FEWEST_CLUSTERS:
         message = (
-            "Not a number in {}. Correct it, clear it, or add its code to `missing_values`. A limit such as <5 is not "
-            "a reading, and categories, true/false among them, belong under `factors`."
+            f"Fewer than {_FEWEST_CLUSTERS} clusters say nothing of how clusters vary. If treatments were compared "
+            "within each, make it a factor instead; the intervals are then about these clusters alone."
         )
-        self._flag(column, text, message)
-        self._flag(column, huge, "Infinite, or too large to compute with, in {}. Correct it or clear it.")
-        values = np.where(patients, values, np.nan)
-        if (faulty := text | huge).any():
-            bounds = (each.bounds for each in self._spec.measurements.values() if column in each.columns)
-            values[faulty] = np.clip(0.0, *next(bounds, (0.0, 0.0)))
-        return values
-
-    def _categories(self, column: str, limit: str) -> Categories | None:
-        if column not in self._table.columns:
-            return None
-        most = getattr(self._limits, limit)
-        categories = Categories.read(self._table.columns[column], self._spec, most)
-        if categories is None or len(categories.labels) > most:
-            remedy = "Group it into a few arms" if limit == "max_treatments" else "Group it, or make it a covariate"
-            message = f"More than {most} different values (the limit {limit}), as a dose or an id would have. {remedy}."
-            self._fault(column, message)
-            return None
-        message = "A code in {} has more digits than a number can hold exactly. Store the column as text."
-        self._flag(column, np.abs(self._table.columns[column].numbers) >= 2**53, message)
-        if failed := [code for code, each in enumerate(categories.labels) if _SPREADSHEET_ERROR.fullmatch(each)]:
-            self._flag(column, np.isin(categories.codes, failed), "A spreadsheet formula has no value in {}. Mend it.")
-        if too_long := [code for code, each in enumerate(categories.labels) if len(each) > _LONGEST_LABEL]:
-            message = f"A label is longer than {_LONGEST_LABEL} characters in {{}}. Shorten it."
-            self._flag(column, np.isin(categories.codes, too_long), message)
-        return categories
-
-    def _levels(self, column: str, categories: Categories, stage: Stage) -> Categories:
-        """Check the labels of the patients who are kept, and put a treatment's reference first."""
-        counts = categories.counts
-        if column in stage.factors:
-            if len(counts) == 1:
-                self._fault(column, "Every patient has the same level, so this factor is constant. Leave it out.")
-        elif not len(counts):
-            self._fault(column, "No patient with complete data has a treatment at this stage.")
-        elif len(counts) == 1:
-            self._fault(column, "Every patient has the same treatment. A stage needs at least two arms to compare.")
-        elif (counts == 1).any():
-            message = "A treatment that no other patient has, in {}. Correct it; a dose or an id is not a treatment."
-            self._flag(column, np.isin(categories.codes, np.flatnonzero(counts == 1)), message)
-        elif ordered := categories.with_reference(stage.treatment.reference):
-            return ordered
-        else:
-            shared = listed(
-                each for each, count in zip(categories.labels, counts, strict=True) if count >= _SHARED_LABEL
-            )
-            reference = stage.treatment.reference
-            cause = f"No patient has the reference {reference!r}" if reference else "The reference is not obvious"
-            self._fault(
-                column, f"{cause}. Set `treatment.reference` to one of the treatments{shared and ': '}{shared}."
-            )
-        return categories
-
-    def _require(self, column: str, lacking: Mask, problem: str = "A value is missing") -> None:
-        self._complete &= ~lacking
-        if self._spec.missing == "error":
-            self._flag(
-                column, lacking, problem + ", in {}. Fill it in, or set `missing: drop` to leave such patients out."
-            )
-
-    def _flag(self, column: str, rows: Mask, message: str) -> None:
-        """A fault if there are `rows`; their numbers replace the last {} of the message."""
-        if rows.any():
-            before, _, after = message.rpartition("{}")
-            self._fault(column, before + in_rows(self._table.rows[rows].tolist()) + after)
-
-    def _fault(self, column: str, message: str) -> None:
-        self._faults.append(fault(f"data.{column}" if column else "data", message))
+        judge.fault(plan.spec.cluster or "", message)
+        judge.refuse()

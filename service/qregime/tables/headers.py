@@ -14,7 +14,7 @@ def header_text(cell: object) -> str:
 
 def count_known(cells: Iterable[object], request: ReadRequest) -> int:
     """How many of the spec's columns a row names."""
-    return len(set(map(fold, request.spec.columns)).intersection(fold(header_text(cell)) for cell in cells))
+    return len(set(map(fold, request.plan.columns)).intersection(fold(header_text(cell)) for cell in cells))
 
 
 def find_columns(headers: Sequence[str], request: ReadRequest) -> dict[str, int]:
@@ -24,7 +24,7 @@ def find_columns(headers: Sequence[str], request: ReadRequest) -> dict[str, int]
     positions: dict[str, list[int]] = {}
     for position, header in enumerate(headers):
         positions.setdefault(key(header), []).append(position)
-    found = {name: positions[key(name)] for name in request.spec.columns if key(name) in positions}
+    found = {name: positions[key(name)] for name in request.plan.columns if key(name) in positions}
     refuse_any(
         "ambiguous_data",
         [_ambiguity(name, [headers[at] for at in places]) for name, places in found.items() if len(places) > 1],
@@ -39,7 +39,7 @@ def absent_columns(found: Collection[str], headers: Iterable[str], request: Read
         fault(
             f"data.{name}", f"There is no column {name!r}.{suggestion(name, spare) or ' Add it, or correct the spec.'}"
         )
-        for name in request.spec.columns
+        for name in request.plan.columns
         if name not in found
     )
 

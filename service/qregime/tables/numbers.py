@@ -20,9 +20,12 @@ _SPACERS = " '’\u00a0\u202f"
 
 def read_numbers(table: Table, request: ReadRequest) -> dict[str, tuple[Floats, Mask]]:
     """For each of the spec's numeric columns: its values, NaN where missing, and which cells hold other text."""
-    columns = {name: table.columns[name] for name in request.spec.number_columns if name in table.columns}
+    columns = {name: table.columns[name] for name in request.plan.number_columns if name in table.columns}
     codes = [*MISSING, *(code.lower() for code in request.spec.missing_values)]
     texts = {name: _written(cells.text, codes) for name, cells in columns.items() if cells.text is not None}
+    for name in texts.keys() & {name for each in request.plan.conditions for name in each.numbers}:
+        for word, digit in (("true", "1"), ("false", "0")):  # a flag that only conditions use
+            texts[name] = pc.replace_substring_regex(texts[name], f"(?i)^{word}$", digit)
     mark = _decimal_mark(texts, table, request)
     results = {}
     for name, cells in columns.items():

@@ -9,6 +9,7 @@ from pydantic import Field, field_validator
 from qregime.regime.base.document import Document
 from qregime.regime.base.limits import Limits
 from qregime.regime.spec.fields import Spec
+from qregime.regime.spec.plan import Plan
 
 _NOT_FOR_FILES = ("idna", "punycode", "unicode-escape", "raw-unicode-escape", "undefined", "utf-7", "charmap")
 
@@ -42,14 +43,21 @@ class ReadOptions(Document):
 
 @dataclass(frozen=True)
 class ReadRequest:
-    spec: Spec
+    plan: Plan
     options: ReadOptions
-    limits: Limits
+
+    @property
+    def spec(self) -> Spec:
+        return self.plan.spec
+
+    @property
+    def limits(self) -> Limits:
+        return self.plan.limits
 
     def check_size(self, *, rows: int = 0, columns: int = 0) -> None:
         self.limits.check("max_columns", columns, "data", "columns", "Leave out those that the spec does not name.")
         self.limits.check("max_rows", rows, "data", "rows")
-        self.limits.check("max_cells", rows * len(self.spec.columns), "data", "cells in the spec's columns")
+        self.limits.check("max_cells", rows * len(self.plan.columns), "data", "cells in the spec's columns")
 
     def check_unpacked(self, size: int) -> None:
         self.limits.check("max_decompressed_bytes", size, "data", "bytes once unpacked")

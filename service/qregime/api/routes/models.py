@@ -122,4 +122,4 @@ def _whole(model: models.StoredModel) -> Model:
 
 
 def _joined(summary: ModelSummary, regime: Regime) -> Model:
-    return Model(**dict(regime) | dict(summary))
+    return Model(**regime.fields | dict(summary))

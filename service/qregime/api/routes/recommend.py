@@ -4,11 +4,12 @@ from typing import Any
 
 from fastapi import Request, Response
 from pydantic import Field
+from pydantic_core import to_json
 from starlette.concurrency import run_in_threadpool
 
 from qregime.api.context import call_of
 from qregime.api.examples import example
-from qregime.api.operations import JSON, json_response, operation, router
+from qregime.api.operations import JSON, operation, router
 from qregime.problems import Problem
 from qregime.regime.base.document import Document, absent
 from qregime.regime.base.errors import QregimeError, parse
@@ -77,7 +78,7 @@ async def recommend(request: Request) -> Response:
     call, asked = call_of(request), parse(RecommendRequest, await request.body(), "invalid_request")
     model = await call.service.catalog.served(asked.model)
     call.model_id = model.summary.id
-    return json_response(model.recommender.recommend(asked.patient))
+    return Response(to_json(model.recommender.fields(asked.patient)), media_type=JSON)
 
 
 @routes.post(
@@ -100,12 +101,10 @@ async def recommend_batch(request: Request) -> Response:
     return Response(await run_in_threadpool(_answer_all, model.recommender, asked.patients), media_type=JSON)
 
 
-def _answer_all(recommender: Recommender, patients: list[Any]) -> str:
+def _answer_all(recommender: Recommender, patients: list[Any]) -> bytes:
     """A `BatchResponse`, written as it comes, so that the answers are never all held as objects."""
     results = (
-        f'{{"error":{Problem.of(answer).model_dump_json()}}}'
-        if isinstance(answer, QregimeError)
-        else f'{{"recommendation":{answer.model_dump_json()}}}'
+        to_json({"error": Problem.of(answer)} if isinstance(answer, QregimeError) else {"recommendation": answer})
         for answer in recommender.recommend_each((f"patients[{at}]", each) for at, each in enumerate(patients))
     )
-    return f'{{"results":[{",".join(results)}]}}'
+    return b'{"results":[%b]}' % b",".join(results)

@@ -24,6 +24,11 @@ def derived_key(label: str) -> str:
     return "`" + label
 
 
+def as_values(codes: Integers) -> Floats:
+    """A category's codes as `Values` hold them: NaN where they are unknown."""
+    return np.where(codes >= 0, codes, np.nan)
+
+
 def rows_of(mask: Mask) -> Rows:
     """Where the mask holds: as a slice, which copies nothing, if those are the leading rows."""
     count = np.count_nonzero(mask)
@@ -33,6 +38,15 @@ def rows_of(mask: Mask) -> Rows:
 def take(array: NDArray[Any], rows: Rows) -> NDArray[Any]:
     """Some patients' rows. Arrays are (patients, columns), with each column contiguous, and stay so."""
     return array[rows] if isinstance(rows, slice) else array.T.take(rows, axis=-1, mode="clip").T
+
+
+def overlaid(everyone: Floats, rows: Rows, some: Floats) -> Floats:
+    """`everyone`'s values, but for `some` at their rows."""
+    if len(some) == len(everyone):
+        return some
+    result = everyone.copy()
+    result[rows] = some
+    return result
 
 
 def group(codes: Iterable[NDArray[Any]], size: int) -> tuple[Integers, Integers]:

@@ -1,5 +1,7 @@
 """The base of everything that is read or written as JSON."""
 
+from collections.abc import Sized
+
 from pydantic import BaseModel, ConfigDict
 
 
@@ -14,6 +16,11 @@ class Document(BaseModel):
 def absent(value: object) -> bool:
     """For a field's `exclude_if`, to leave it out of the JSON instead of writing null."""
     return value is None
+
+
+def empty(value: Sized) -> bool:
+    """Likewise, so that a field added in a later format leaves an earlier format's JSON as it was."""
+    return not len(value)
 
 
 class Notice(Document):

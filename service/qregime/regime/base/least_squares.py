@@ -46,14 +46,16 @@ def check_enough(patients: int, terms: int, location: str, among: str) -> None:
         raise QregimeError.at("not_estimable", location, message)
 
 
-def aliasing_error(aliases: Aliases, names: Sequence[str], location: str, among: str) -> QregimeError:
+def aliasing_error(
+    aliases: Aliases, names: Sequence[str], location: str, among: str, advice: str = "Leave it out."
+) -> QregimeError:
     """Names the constant columns or, if there are none, the first collinear one."""
     messages = [f"{names[at]!r} is constant among the {among}." for at, earlier in aliases.items() if not any(earlier)]
     if not messages:
         at, earlier = next(iter(aliases.items()))
         others = listed(names[each] for each in earlier if each)
-        messages = [f"{names[at]!r} is collinear with {others} among the {among}. Leave one out."]
-    return QregimeError("not_estimable", [fault(location, message) for message in messages])
+        messages = [f"{names[at]!r} is collinear with {others} among the {among}."]
+    return QregimeError("not_estimable", [fault(location, f"{message} {advice}") for message in messages])
 
 
 def gram(columns: Floats, weights: Floats, others: Floats | None = None) -> Floats:

@@ -11,7 +11,16 @@ from qregime.regime.cohort import Cohort
 from qregime.regime.formulas.columns import variables_of
 from qregime.regime.learning.history import History
 from qregime.regime.learning.induction import CalibrationFit, StageFit
-from qregime.regime.model.parts import Arm, Calibration, FactorSummary, Reliability, ResidualBin, VariableSummary
+from qregime.regime.model.parts import (
+    Arm,
+    Calibration,
+    FactorSummary,
+    OptionSet,
+    Reliability,
+    ResidualBin,
+    VariableSummary,
+)
+from qregime.regime.spec.expansion import StageDesign
 
 _HISTOGRAM_BINS = 24
 _RESIDUAL_BINS = 12
@@ -44,20 +53,32 @@ def reliability(fit: CalibrationFit, stored: Calibration) -> tuple[Reliability, 
 
 
 def arms(fit: StageFit, cohort: Cohort) -> tuple[Arm, ...]:
-    design = fit.q.design
-    columns, none = [stage.treatment.column for stage in design.spec.stages], np.zeros((0, len(design.treatments)), int)
-    before = cohort.transitions(columns[design.index - 1], design.treatment) if design.index else none
-    onward = cohort.transitions(design.treatment, columns[design.number]) if columns[design.number :] else none.T
-    recommended = np.bincount(fit.merits.argmax(axis=1), minlength=len(design.treatments))
+    design, entered = fit.q.design, cohort.entered(fit.q.design.treatment)
+    columns, codes = [stage.treatment.column for stage in design.spec.stages], cohort.codes[design.treatment]
+
+    def counts(given: Integers) -> Integers:
+        return np.bincount(given, minlength=len(design.treatments))
+
+    before = cohort.transitions(columns[design.index - 1], design.treatment, entered) if design.index else None
+    continued = counts(codes[cohort.entered(columns[design.number])] if columns[design.number :] else codes[:0])
+    recommended = counts(fit.merits.argmax(axis=1)) + counts(codes[entered & ~cohort.choosers(design.treatment)])
     return tuple(
         Arm(
-            treatment=each,
-            patients=np.count_nonzero(cohort.codes[design.treatment] == at),
-            after=dict(zip(design.earlier_treatments, before[:, at], strict=True)),
-            continued=onward[at].sum(),
+            treatment=design.treatments[at],
+            patients=patients,
+            after={} if before is None else dict(zip(design.earlier_treatments, before[:, at], strict=True)),
+            continued=continued[at],
             recommended=recommended[at],
         )
-        for at, each in enumerate(design.treatments)
+        for at, patients in enumerate(counts(codes[entered]))
+    )
+
+
+def option_sets(design: StageDesign, cohort: Cohort) -> tuple[OptionSet, ...]:
+    sets = cohort.option_sets(design.treatment) if design.open_keys else {}
+    return tuple(
+        OptionSet(treatments=tuple(design.treatments[code] for code in codes), patients=count)
+        for codes, count in sets.items()
     )
 
 
@@ -87,8 +108,12 @@ def variables(history: History) -> tuple[VariableSummary, ...]:
 
 
 def residuals(fit: StageFit) -> tuple[ResidualBin, ...]:
-    bins, errors = _bins(fit.fitted, fit.fitted.min(), fit.fitted.max(), _RESIDUAL_BINS), fit.response - fit.fitted
-    totals = (np.bincount(bins, each).tolist() for each in (None, fit.fitted, errors, errors**2))
+    predicted = fit.fitted[known := fit.weights > 0]
+    bins, errors = (
+        _bins(predicted, predicted.min(), predicted.max(), _RESIDUAL_BINS),
+        fit.responses[known, 0] - predicted,
+    )
+    totals = (np.bincount(bins, each).tolist() for each in (None, predicted, errors, errors**2))
     return tuple(
         ResidualBin(
             fitted=fitted / size,
@@ -109,7 +134,7 @@ def near_ties(fit: StageFit) -> float:
     free, treated = np.hsplit(fit.history.regressors, [len(fit.q.beta)])
     treated = treated - times(free, least_squares(free, treated, fit.weights)[0])
     weighted = treated.T * fit.weights
-    influence = np.linalg.inv(weighted @ treated) @ (weighted * (fit.response - fit.fitted))
+    influence = np.linalg.inv(weighted @ treated) @ (weighted * (fit.responses[:, 0] - fit.fitted))
 
     merits, patients = fit.merits.copy(), np.arange(fit.history.patients)
     best = merits.argmax(axis=1)
@@ -117,7 +142,7 @@ def near_ties(fit: StageFit) -> float:
     merits[patients, best] = -np.inf
     runner_up = merits.argmax(axis=1)
     gaps -= merits[patients, runner_up]
-    signs = [(best == arm) * 1.0 - (runner_up == arm) for arm in range(1, merits.shape[1])]
+    signs = [(best == arm) * 1.0 - (runner_up == arm) for arm in fit.q.design.choices.contrasts]
     contrasts = np.vstack([fit.history.blip.T * each for each in signs])
     return float(np.mean(gaps**2 <= _NEAR_TIE * ((influence @ influence.T @ contrasts) * contrasts).sum(axis=0)))
 

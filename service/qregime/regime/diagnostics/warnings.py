@@ -11,10 +11,11 @@ from qregime.regime.spec.expansion import StageDesign
 from qregime.regime.spec.plan import Plan
 
 _LOW_RELIABILITY = 0.5
-_THIN_ARM = 30
+THIN_ARM = 30
 _RARE_LEVEL = 5
 _PATIENTS_PER_TERM = 10
 _MANY_NEAR_TIES = 0.4
+_FEW_CLUSTERS = 30
 
 
 def stage_warnings(plan: Plan, design: StageDesign, stage: FittedStage) -> Iterator[Notice]:
@@ -41,7 +42,8 @@ def stage_warnings(plan: Plan, design: StageDesign, stage: FittedStage) -> Itera
                 f"readings together {each.achieved:.2f}. The correction is large and uncertain; take more readings.",
             )
     for arm in stage.arms:
-        if arm.patients < max(_THIN_ARM, _PATIENTS_PER_TERM * len(design.blip)):
+        chosen = not stage.option_sets or any(arm.treatment in each.treatments for each in stage.option_sets)
+        if chosen and arm.patients < max(THIN_ARM, _PATIENTS_PER_TERM * len(design.blip)):
             yield Notice(
                 code="thin_arm",
                 message=f"{at} only {arm.patients} patients were given {arm.treatment!r}, for {len(design.blip)} blip "
@@ -72,27 +74,14 @@ def stage_warnings(plan: Plan, design: StageDesign, stage: FittedStage) -> Itera
                 )
 
 
-def sequence_warnings(before: FittedStage, stage: FittedStage) -> Iterator[Notice]:
-    for earlier in before.arms:
-        if earlier.continued and (untried := stage.untried_after(earlier.treatment)):
-            yield Notice(
-                code="untried_sequence",
-                message=f"No patient was given {listed(untried)} at stage {stage.stage} after {earlier.treatment!r}, "
-                "but the regime and its value take every treatment to be open to everyone. If options depend on the "
-                "earlier treatment, label them by role, such as 'switch' and 'augment'.",
-            )
-
-
-def cohort_warnings(patients: int, dropped: int) -> Iterator[Notice]:
-    if dropped:
-        yield Notice(
-            code="dropped_patients",
-            message=f"{dropped:,} of {patients + dropped:,} patients were left out for missing values. If they differ "
-            "from the rest, the regime is biased.",
-        )
-
-
 def bootstrap_warnings(bootstrap: BootstrapSummary, *, has_intervals: bool) -> Iterator[Notice]:
+    if bootstrap.clusters and bootstrap.clusters < _FEW_CLUSTERS:
+        yield Notice(
+            code="few_clusters",
+            message=f"There are only {bootstrap.clusters} clusters. The intervals allow for that with a t quantile, "
+            "but are rough, and one unusual cluster can sway them. Keep `cluster`: without it they would be far too "
+            "narrow.",
+        )
     if bootstrap.failed:
         consequence = (
             "The intervals use the rest, and may be too narrow." if has_intervals else "No intervals are given."
@@ -100,5 +89,5 @@ def bootstrap_warnings(bootstrap: BootstrapSummary, *, has_intervals: bool) -> I
         yield Notice(
             code="failed_resamples",
             message=f"{bootstrap.failed:,} of {bootstrap.resamples:,} resamples could not be fitted, as when one "
-            f"loses an arm or a level, or leaves a measurement no true variance. {consequence}",
+            f"loses an arm or a level of the blip, or leaves a measurement no true variance. {consequence}",
         )

@@ -9,11 +9,9 @@ from itertools import product
 from typing import TypeAlias
 
 from qregime.regime.base.arrays import Value, Values, derived_key
+from qregime.regime.formulas.categories import Levels, coded
 from qregime.regime.formulas.expression import Expression
 from qregime.regime.formulas.terms import Term
-
-Levels: TypeAlias = Mapping[str, tuple[str, ...]]
-"""The labels of each factor and treatment, the base or reference first. A patient's code is a position in them."""
 
 
 @dataclass(frozen=True)
@@ -23,21 +21,23 @@ class Indicator:
     variable: str
     code: int
     level: str
+    shown_as: str = ""
+    """For a variable that the spec does not declare."""
 
     @cached_property
     def label(self) -> str:
-        return f"{_shown(Expression.variable(self.variable))}[{self.level}]"
+        return f"{self.shown_as or _shown(Expression.variable(self.variable))}[{self.level}]"
 
     @cached_property
     def key(self) -> str:
-        return derived_key(self.label)
+        return derived_key(self.variable + self.label if self.shown_as else self.label)
 
     @property
     def variables(self) -> tuple[str, ...]:
-        return (self.variable,)
+        return () if self.shown_as else (self.variable,)
 
     def __call__(self, values: Values) -> Value:
-        return (values[self.variable] == self.code) * 1.0
+        return (values[self.variable] == self.code) + 0.0 * values[self.variable]  # unknown where the code is
 
 
 Factor: TypeAlias = Expression | Indicator
@@ -72,7 +72,9 @@ class Column:
     @cached_property
     def key(self) -> str:
         """Where it is kept in `Values`, if it has been worked out before."""
-        return self.factors[0].key if len(self.factors) == 1 else derived_key(self.name)
+        return (
+            self.factors[0].key if len(self.factors) == 1 else derived_key(":".join(each.key for each in self.factors))
+        )
 
     @cached_property
     def may_be_undefined(self) -> bool:
@@ -118,6 +120,7 @@ class Coding:
     """For each factor and treatment, the levels that the stage's patients have. The first is the base."""
     treatments: Collection[str]
     measurements: Collection[str]
+    levels: Levels
 
     def count(self, terms: Sequence[Term]) -> int:
         return sum(math.prod(map(len, choices)) for choices in self._choices(terms))
@@ -142,7 +145,7 @@ class Coding:
                     has_reference = factor.key in self.treatments and levels[0].code == 0
                     choices.append(levels[1:] if has_margin or has_reference else levels)
                 else:
-                    choices.append([factor])
+                    choices.append([coded(factor, self.levels)])
             yield choices
 
     def _spans(self, term: Term, rest: set[Expression]) -> bool:

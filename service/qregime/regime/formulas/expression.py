@@ -1,9 +1,9 @@
-"""One factor of a formula, such as `x`, `log(x)` or `I(x ^ 2 > z)`, as an allow-listed syntax tree."""
+"""A condition, or one factor of a formula, such as `x`, `log(x)` or `I(x ^ 2 > z)`, as an allow-listed syntax tree."""
 
 import ast
 import math
 import re
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field
 from functools import reduce
 from operator import mul
@@ -11,8 +11,6 @@ from operator import mul
 import numpy as np
 
 from qregime.regime.base.arrays import Value, Values, derived_key
-from qregime.regime.base.errors import QregimeError
-from qregime.regime.base.limits import Limits
 
 BARE_NAME = r"(?:[^\W\d]|\.(?!\d))[\w.]*"
 
@@ -24,7 +22,7 @@ def _power(base: Value, exponent: Value) -> Value:
     return np.power(base, exponent)
 
 
-_FUNCTIONS: dict[str, Callable[[Value], Value]] = {
+FUNCTIONS: dict[str, Callable[[Value], Value]] = {
     "I": lambda value: value,
     "log": lambda value: np.log(np.where(value > 0, value, np.nan)),
     "exp": np.exp,
@@ -33,14 +31,14 @@ _FUNCTIONS: dict[str, Callable[[Value], Value]] = {
     "sin": np.sin,
     "cos": np.cos,
 }
-_ARITHMETIC: dict[type[ast.operator], Callable[[Value, Value], Value]] = {
+ARITHMETIC: dict[type[ast.operator], Callable[[Value, Value], Value]] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
     ast.Mult: np.multiply,
     ast.Div: np.divide,
     ast.Pow: _power,
 }
-_COMPARISONS: dict[type[ast.cmpop], Callable[[Value, Value], Value]] = {
+COMPARISONS: dict[type[ast.cmpop], Callable[[Value, Value], Value]] = {
     ast.Lt: np.less,
     ast.LtE: np.less_equal,
     ast.Gt: np.greater,
@@ -52,7 +50,7 @@ _COMPARISONS: dict[type[ast.cmpop], Callable[[Value, Value], Value]] = {
 
 @dataclass(frozen=True)
 class Expression:
-    """A function of numeric variables. Two are equal when they are written the same, spacing aside."""
+    """A function of variables. Two are equal when they are written the same, spacing aside."""
 
     label: str
     key: str = field(compare=False)
@@ -63,10 +61,10 @@ class Expression:
     @classmethod
     def of(cls, tree: ast.expr) -> "Expression":
         if isinstance(tree, ast.Name):
-            return cls(tree.id, _unquoted(tree), (_unquoted(tree),), tree)
+            return cls(tree.id, unquoted(tree), (unquoted(tree),), tree)
         label = ast.unparse(tree)
-        names = (_unquoted(node) for node in _nodes(tree) if isinstance(node, ast.Name))
-        return cls(label, derived_key(label), tuple(dict.fromkeys(names)), tree)
+        names = (unquoted(node) for node in nodes(tree) if isinstance(node, ast.Name))
+        return cls(label, derived_key(label), tuple(dict.fromkeys(names)), _Memberships().visit(tree))
 
     @classmethod
     def variable(cls, name: str) -> "Expression":
@@ -75,6 +73,12 @@ class Expression:
     @property
     def is_variable(self) -> bool:
         return isinstance(self.tree, ast.Name)
+
+    @property
+    def is_condition(self) -> bool:
+        """A variable by itself is true where it is not 0."""
+        negation = isinstance(self.tree, ast.UnaryOp) and isinstance(self.tree.op, ast.Not)
+        return negation or isinstance(self.tree, ast.Name | ast.Compare | ast.BoolOp)
 
     def __call__(self, values: Values) -> Value:
         """Its value, which is NaN or infinite where it is undefined."""
@@ -87,7 +91,7 @@ class Expression:
 
     def kinks(self, names: Collection[str]) -> Iterator["Expression"]:
         """Functions of `names` at whose zeros it jumps or bends."""
-        for node in _nodes(self.tree):
+        for node in nodes(self.tree):
             match node:
                 case ast.Compare(left, _, [right]) if _degree(node, names):
                     yield Expression.of(ast.BinOp(left, ast.Sub(), right))
@@ -96,10 +100,22 @@ class Expression:
 
     def poles(self, names: Collection[str]) -> Iterator["Expression"]:
         """Functions of `names` at whose zeros it is infinite."""
-        for node in _nodes(self.tree):
+        for node in nodes(self.tree):
             match node:
                 case ast.BinOp(_, ast.Div(), divisor) | ast.BinOp(divisor, ast.Pow(), ast.UnaryOp(ast.USub())):
                     yield from (Expression.of(each) for each in _multiplicands(divisor) if _degree(each, names))
+
+
+class _Memberships(ast.NodeTransformer):
+    """Spells `x in (a, b)` out as `x == a or x == b`."""
+
+    def visit_Compare(self, node: ast.Compare) -> ast.expr:
+        self.generic_visit(node)
+        if not isinstance(node.ops[0], ast.In | ast.NotIn):
+            return node
+        members = node.comparators[0].elts if isinstance(node.comparators[0], ast.Tuple) else node.comparators
+        either = ast.BoolOp(ast.Or(), [ast.Compare(node.left, [ast.Eq()], [each]) for each in members])
+        return either if isinstance(node.ops[0], ast.In) else ast.UnaryOp(ast.Not(), either)
 
 
 def quoted(name: str) -> str:
@@ -107,73 +123,30 @@ def quoted(name: str) -> str:
     return name if re.fullmatch(BARE_NAME, name) else f"`{name}`"
 
 
-def parse_call(tokens: Sequence[str], location: str, limits: Limits) -> Expression:
-    """Parse `function(…)`. Python's parser sees only placeholders, numbers and operators, and nothing is run."""
-    names: dict[str, str] = {}
-    source = []
-    for token, following in zip(tokens, [*tokens[1:], ""], strict=True):
-        if not (token.startswith("`") or re.fullmatch(BARE_NAME, token)):
-            source.append("**" if token == "^" else token)
-        elif following != "(":
-            source.append(f"v{len(names)}")
-            names[source[-1]] = quoted(token.strip("`"))
-        elif token in _FUNCTIONS:
-            source.append(token)
-        else:
-            message = f"Unknown function {token!r}. Formulas may call {', '.join(_FUNCTIONS)}."
-            raise QregimeError.at("invalid_spec", location, message)
-
-    unreadable = QregimeError.at(
-        "invalid_spec",
-        location,
-        f"Cannot read {''.join(tokens)!r}. A function takes one argument, made of numbers, names, + - * / ^ and "
-        "single comparisons.",
-    )
-    try:
-        tree = ast.parse(" ".join(source), mode="eval").body
-    except (SyntaxError, ValueError, RecursionError, MemoryError):
-        raise unreadable from None
-    level = [tree]
-    depth = 0
-    while level:
-        depth += 1
-        limits.check("max_formula_depth", depth, location, "levels of nesting")
-        for node in level:
-            if not _allowed(node):
-                raise unreadable
-            if isinstance(node, ast.Name):
-                node.id = names[node.id]
-        level = [operand for node in level for operand in _operands(node)]
-    return Expression.of(tree)
+def mean_name(measurement: str) -> str:
+    """The variable that holds a measurement's mean reading."""
+    return f"mean({quoted(measurement)})"
 
 
-def _allowed(node: ast.expr) -> bool:
-    match node:
-        case ast.Name() | ast.UnaryOp(ast.USub() | ast.UAdd()) | ast.Call(ast.Name(), [_], []):
-            return True
-        case ast.Constant(int() | float() as value):
-            return value < 1e300
-        case ast.BinOp(_, operator):
-            return type(operator) in _ARITHMETIC
-        case ast.Compare(_, [comparison]):
-            return type(comparison) in _COMPARISONS
-    return False
+def truth(value: Value) -> Value:
+    """1 for any number but 0. What is unknown stays so."""
+    return np.abs(np.sign(value))
 
 
-def _unquoted(node: ast.Name) -> str:
+def unquoted(node: ast.Name) -> str:
     return node.id.strip("`")
 
 
-def _operands(node: ast.expr) -> list[ast.expr]:
+def operands(node: ast.expr) -> list[ast.expr]:
     if isinstance(node, ast.Call):
         return node.args
     return [child for child in ast.iter_child_nodes(node) if isinstance(child, ast.expr)]
 
 
-def _nodes(node: ast.expr) -> Iterator[ast.expr]:
+def nodes(node: ast.expr) -> Iterator[ast.expr]:
     yield node
-    for operand in _operands(node):
-        yield from _nodes(operand)
+    for operand in operands(node):
+        yield from nodes(operand)
 
 
 def _multiplicands(node: ast.expr) -> list[ast.expr]:
@@ -189,30 +162,37 @@ def _multiplicands(node: ast.expr) -> list[ast.expr]:
 def _evaluate(node: ast.expr, values: Values) -> Value:
     match node:
         case ast.Name():
-            return values[_unquoted(node)]
+            return values[unquoted(node)]
         case ast.Constant(int() | float() as value):
             return float(value)
+        case ast.UnaryOp(ast.Not(), operand):
+            return 1.0 - truth(_evaluate(operand, values))
+        case ast.BoolOp(operator, parts):
+            # One part can settle it, whatever is unknown of the others.
+            truths, settling = [truth(_evaluate(each, values)) for each in parts], float(isinstance(operator, ast.Or))
+            settled = reduce(np.logical_or, [each == settling for each in truths])
+            return np.where(settled, settling, reduce(np.maximum, truths))
         case ast.UnaryOp(sign, operand):
             return _evaluate(operand, values) * (-1.0 if isinstance(sign, ast.USub) else 1.0)
         case ast.BinOp(left, operator, right):
-            return _ARITHMETIC[type(operator)](_evaluate(left, values), _evaluate(right, values))
+            return ARITHMETIC[type(operator)](_evaluate(left, values), _evaluate(right, values))
         case ast.Compare(left, [comparison], [right]):
             first, second = _evaluate(left, values), _evaluate(right, values)
             # The second summand keeps an undefined operand undefined, where NumPy alone would say "false".
-            return _COMPARISONS[type(comparison)](first, second) + 0.0 * (first - second)
+            return COMPARISONS[type(comparison)](first, second) + 0.0 * (first - second)
         case ast.Call(ast.Name(function), [argument]):
-            return _FUNCTIONS[function](_evaluate(argument, values))
+            return FUNCTIONS[function](_evaluate(argument, values))
     raise AssertionError(f"{type(node).__name__} passed the allow-list")
 
 
 def _degree(node: ast.expr, names: Collection[str]) -> float:
     if isinstance(node, ast.Name):
-        return float(_unquoted(node) in names)
-    degrees = [_degree(operand, names) for operand in _operands(node)]
+        return float(unquoted(node) in names)
+    degrees = [_degree(operand, names) for operand in operands(node)]
     if not any(degrees):
         return 0.0
     match node:
-        case ast.UnaryOp() | ast.BinOp(_, ast.Add() | ast.Sub()) | ast.Call(ast.Name("I")):
+        case ast.UnaryOp(ast.USub() | ast.UAdd()) | ast.BinOp(_, ast.Add() | ast.Sub()) | ast.Call(ast.Name("I")):
             return max(degrees)
         case ast.BinOp(_, ast.Mult()):
             return sum(degrees)

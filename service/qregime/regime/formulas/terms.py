@@ -4,7 +4,6 @@ Formula libraries expand a formula whole, and `a*b*c*…` doubles with each fact
 terms be checked before every product. The tests hold the result equal to formulaic's.
 """
 
-import re
 from collections.abc import Iterable
 from functools import lru_cache
 from itertools import accumulate
@@ -12,21 +11,18 @@ from typing import TypeAlias
 
 from qregime.regime.base.errors import QregimeError
 from qregime.regime.base.limits import Limits
-from qregime.regime.formulas.expression import BARE_NAME, Expression, parse_call
+from qregime.regime.formulas.expression import Expression
+from qregime.regime.formulas.syntax import is_name, parse_expression, tokenise
 
 Term: TypeAlias = tuple[Expression, ...]
 """A product of factors. The empty product is the intercept."""
 
-_TOKEN = re.compile(
-    rf"`[^`]+`|{BARE_NAME}|(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?|\*\*|[<>=!]=|[-+*/^:()<>]|(?P<stray>\S)"
-)
 _NESTING = {"(": 1, ")": -1}
 
 
 @lru_cache(maxsize=64)  # an analyst refits the same few formulas
 def parse_formula(text: str, location: str, limits: Limits) -> tuple[Term, ...]:
     """The intercept, then main effects, then interactions, each in the order written."""
-    limits.check("max_formula_length", len(text), location, "characters")
     return with_intercept(_Parser(text.strip().removeprefix("~"), location, limits).formula())
 
 
@@ -51,10 +47,7 @@ class _Parser:
     def __init__(self, text: str, location: str, limits: Limits) -> None:
         self._location = location
         self._limits = limits
-        matches = list(_TOKEN.finditer(text))
-        if stray := next((match for match in matches if match["stray"]), None):
-            raise self._error(f"Unexpected {stray[0]!r} at character {stray.start() + 1}.")
-        self._tokens = [match[0] for match in matches]
+        self._tokens = tokenise(text, location, limits)
         self._depths = [0, *accumulate(_NESTING.get(token, 0) for token in self._tokens)]
         limits.check("max_formula_depth", max(self._depths), location, "levels of nesting")
         if self._depths[-1] or min(self._depths) < 0:
@@ -102,13 +95,15 @@ class _Parser:
                 raise self._unexpected()
             return terms
         start, token = self._position, self._next
-        if not (token.startswith("`") or re.fullmatch(BARE_NAME, token)):
+        if not is_name(token):
             raise self._unexpected()
         self._position += 1
         if self._next != "(":
             return [(Expression.variable(token.strip("`")),)]
         self._position = self._depths.index(self._depths[start], start + 2)
-        return [(parse_call(self._tokens[start : self._position], self._location, self._limits),)]
+        if token == "not":
+            raise self._error("Put a condition inside I(…), as in I(not x).")
+        return [(parse_expression(self._tokens[start : self._position], self._location, self._limits),)]
 
     def _union(self, *parts: list[Term]) -> list[Term]:
         terms = _distinct(term for part in parts for term in part)

@@ -7,11 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qregime.regime.base.arrays import Floats
+from qregime.regime.base.arrays import Floats, Integers
 from qregime.regime.base.errors import QregimeError
+from qregime.regime.base.least_squares import Aliases
 from qregime.regime.inference.spread import Key, Spread, Statistics
-from qregime.regime.learning.induction import Learned
+from qregime.regime.learning.induction import Learned, learn
+from qregime.regime.learning.point import PointEstimate
 from qregime.regime.model.parts import BootstrapSummary, Estimate
+from qregime.regime.model.stored import critical_value
 from qregime.regime.spec.fields import Bootstrap
 
 _ALPHA = 0.1  # Chakraborty, Laber and Zhao's tuning parameter: m is at least n^(1 / (1 + α))
@@ -34,52 +37,57 @@ class Uncertainty:
         if not self.spreads or not len(point):
             return [Estimate(estimate=each) for each in point.tolist()]
         se = self.spreads[stage].standard_errors(key)
+        confidence, z = self.options.confidence, critical_value(self.options.confidence, self.summary.clusters)
         if self.options.method == "m_out_of_n" and stage < len(self.spreads) - 1:
-            lower, upper = centred_percentile_interval(point, self.spreads[stage].draws(key), self.options.confidence)
+            ends = centred_percentile_interval(point, self.spreads[stage].draws(key), confidence)
+            limits: list[Floats] = [
+                point + (end - point) * z / critical_value(confidence) for end in ends
+            ]  # as t widens z
         else:
-            lower, upper = standard_interval(point, se, self.options.z)
-        rows = np.array([point, se, lower, upper]).T.tolist()
-        return [Estimate(estimate=estimate, se=se, lower=low, upper=high) for estimate, se, low, high in rows]
+            limits = [*standard_interval(point, se, z)]
+        return [
+            Estimate(estimate=estimate) if math.isnan(se) else Estimate(estimate=estimate, se=se, lower=low, upper=high)
+            for estimate, se, low, high in np.array([point, se, *limits]).T.tolist()
+        ]
 
     def blip_covariance(self, stage: int) -> list[list[float]] | None:
         return self.spreads[stage].covariance(("blip", stage)).tolist() if self.spreads else None
 
 
-def bootstrap(
-    refit: Callable[[Floats], Learned],
-    point: Learned,
-    patients: int,
-    near_ties: float,
-    progress: Callable[[float], None],
-) -> Uncertainty:
-    """`refit` learns from a vector of weights; `progress` is told the share that is done."""
-    options, estimates = point.stages[0].q.design.spec.bootstrap, statistics(point)
-    size = adaptive_size(patients, near_ties) if options.method == "m_out_of_n" else patients
-    sizes = sorted({size, patients}) if options.samples else []
+def bootstrap(point: PointEstimate, near_ties: float, progress: Callable[[float], None]) -> Uncertainty:
+    """`progress` is told the share that is done."""
+    options, estimates = point.designs[0].spec.bootstrap, statistics(point.learned)
+    weights, clusters = point.patients.weights, point.patients.clusters
+    units = len(weights) if clusters is None else int(clusters.max()) + 1
+    size = adaptive_size(units, near_ties) if options.method == "m_out_of_n" else units
+    sizes = sorted({size, units}) if options.samples else []
     spreads = [Spread(estimates, keep_draws=options.method == "m_out_of_n") for _ in sizes]
     # Freeing one large array, even untouched, teaches glibc to keep freed memory. Otherwise it returns each
     # resample's arrays to the kernel, and faulting them in again takes much of the time.
     np.empty(_HEAP_HINT, dtype=np.uint8)
     resamples = len(sizes) * options.samples
     for turn, (each, spread) in enumerate(zip(sizes, spreads, strict=True)):
-        for done, counts in enumerate(resample(options, patients, each), start=turn * options.samples + 1):
+        for done, counts in enumerate(resample(options, units, each), start=turn * options.samples + 1):
             with suppress(QregimeError):
-                spread.add(statistics(refit(counts)))
+                drawn = weights * (counts if clusters is None else counts[clusters])
+                spread.add(statistics(learn(point.patients, point.designs, drawn, point.fixed)))
             progress(done / resamples)
 
-    summary = BootstrapSummary(resamples=resamples, failed=resamples - sum(each.count for each in spreads), size=size)
+    fitted = None if clusters is None else len(np.unique(clusters[point.patients.came_to(point.designs[0])]))
+    failed = resamples - sum(each.count for each in spreads)
+    summary = BootstrapSummary(resamples=resamples, failed=failed, size=size, clusters=fitted)
     # When most resamples fail, those that are left say little about the estimate.
     usable = spreads and all(each.count >= max(2, options.samples / 2) for each in spreads)
     # The last stage is always regular, so it keeps resamples of full size.
-    by_stage = [spreads[0]] * (len(point.stages) - 1) + [spreads[-1]] if usable else []
+    by_stage = [spreads[0]] * (len(point.designs) - 1) + [spreads[-1]] if usable else []
     return Uncertainty(options, estimates, by_stage, summary)
 
 
-def resample(options: Bootstrap, patients: int, size: int) -> Iterator[Floats]:
-    """(patients,) counts of `size` draws with replacement, for each resample. They depend on these arguments alone."""
+def resample(options: Bootstrap, units: int, size: int) -> Iterator[Integers]:
+    """How often each patient, or cluster, is among `size` draws, for each resample. They depend on these alone."""
     generator = np.random.Generator(np.random.SFC64([options.seed, size]))
     for _ in range(options.samples):
-        yield np.bincount(generator.integers(patients, size=size), minlength=patients).astype(np.float64)
+        yield np.bincount(generator.integers(units, size=size), minlength=units)
 
 
 def statistics(learned: Learned) -> Statistics:
@@ -92,10 +100,19 @@ def statistics(learned: Learned) -> Statistics:
     }
     for index, stage in enumerate(learned.stages):
         coefficients, free = stage.q.coefficients[:, 0], len(stage.q.design.treatment_free)
-        found["treatment_free", index], found["blip", index] = coefficients[:free], coefficients[free:]
+        found["treatment_free", index] = _identified(coefficients[:free], stage.aliases["treatment_free"])
+        found["blip", index] = coefficients[free:]
         if stage.propensity is not None:
-            found["propensity", index] = stage.propensity[:, 0]
+            found["propensity", index] = _identified(stage.propensity, stage.aliases["propensity"]).T.ravel()
     return found
+
+
+def _identified(coefficients: Floats, aliases: Aliases) -> Floats:
+    """Where a column was left out, those that determine it have taken its share, and mean something else."""
+    if aliases:
+        coefficients = coefficients.copy()
+        coefficients[[each for at, earlier in aliases.items() for each in (at, *earlier)]] = np.nan
+    return coefficients
 
 
 def standard_interval(estimate: Floats, se: Floats, z: float) -> tuple[Floats, Floats]:
@@ -113,5 +130,6 @@ def centred_percentile_interval(estimate: Floats, draws: Floats, confidence: flo
 
     As published it is not rescaled from m to n, which errs on the wide side.
     """
+    draws = np.where(np.isnan(draws).all(axis=0), estimate, draws)
     lower, upper = 2 * estimate - np.nanquantile(draws, [(1 + confidence) / 2, (1 - confidence) / 2], axis=0)
     return lower, upper

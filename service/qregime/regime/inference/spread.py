@@ -21,21 +21,24 @@ class Spread:
         self._point = np.concatenate(list(point.values()))
         ends = accumulate(map(len, point.values()))
         self._places = {key: slice(end - len(each), end) for (key, each), end in zip(point.items(), ends, strict=True)}
-        self._sums, self._squares = np.zeros((2, len(self._point)))
+        self._counts, self._sums, self._squares = np.zeros((3, len(self._point)))
         self._products = {key: np.zeros((len(each), len(each))) for key, each in point.items() if key[0] == "blip"}
         self._waiting: list[Floats] = []
         self._draws: list[Floats] | None = [] if keep_draws else None
 
     def add(self, statistics: Statistics) -> None:
+        """One resample's, with NaN for any that it cannot tell."""
         self.count += 1
         self._waiting.append(np.concatenate(list(statistics.values())))
         if len(self._waiting) == _BUFFERED:
             self._tally()
 
     def standard_errors(self, key: Key) -> Floats:
+        """NaN for a statistic that fewer than two resamples have."""
         self._tally()
-        sums, squares = self._sums[self._places[key]], self._squares[self._places[key]]
-        return np.sqrt(np.maximum(squares - sums**2 / self.count, 0.0) / (self.count - 1))
+        counts, sums, squares = (each[self._places[key]] for each in (self._counts, self._sums, self._squares))
+        counts = np.where(counts > 1, counts, np.nan)
+        return np.sqrt(np.maximum(squares - sums**2 / counts, 0.0) / (counts - 1))
 
     def covariance(self, key: Key) -> Floats:
         self._tally()
@@ -53,7 +56,8 @@ class Spread:
         draws, self._waiting = np.array(self._waiting), []
         if self._draws is not None:
             self._draws.append(draws)
-        deviations = draws - self._point  # sums of the draws themselves would cancel
+        deviations = np.nan_to_num(draws - self._point)  # sums of the draws themselves would cancel
+        self._counts += np.isfinite(draws).sum(axis=0)
         self._sums += deviations.sum(axis=0)
         self._squares += (deviations**2).sum(axis=0)
         for key, products in self._products.items():

@@ -7,11 +7,11 @@ from typing import Literal
 
 import numpy as np
 
-from qregime.regime.base.arrays import Floats, Mask, Values
+from qregime.regime.base.arrays import Floats, Mask, Rows, Values, rows_of
 from qregime.regime.base.errors import QregimeError, in_rows
 from qregime.regime.formulas.columns import Column
 from qregime.regime.formulas.expectation import design_matrix, evaluate
-from qregime.regime.learning.patients import ROW
+from qregime.regime.learning.patients import ROW, Patients
 from qregime.regime.spec.expansion import StageDesign
 
 _LARGEST = 1e100  # squares of it can still be summed
@@ -25,6 +25,22 @@ class History:
     values: Values
     patients: int
 
+    @classmethod
+    def among(cls, design: StageDesign, patients: Patients, calibrated: Values, mask: Mask) -> tuple[Rows, "History"]:
+        """The rows of some patients, and their history."""
+        rows = rows_of(mask)
+        some = patients.take(rows)
+        return rows, cls(design, some.values | {key: value[rows] for key, value in calibrated.items()}, len(some))
+
+    @cached_property
+    def open(self) -> Mask | None:
+        """(patients, treatments); None if all are open to all."""
+        return np.array([self.values[key] == 1 for key in self.design.open_keys]).T if self.design.open_keys else None
+
+    def where_open(self, values: Floats, otherwise: float) -> Floats:
+        """Of (patients, treatments) values."""
+        return values if self.open is None else np.where(self.open, values, otherwise)
+
     @cached_property
     def treatment_free(self) -> Floats:
         if "regressors" in vars(self):  # a fit has them already
@@ -33,8 +49,10 @@ class History:
 
     @cached_property
     def regressors(self) -> Floats:
-        """The treatment-free terms, then the blip's for each treatment but the reference, if that one was given."""
-        given = (self.received.T[1:, None] * self.blip.T).reshape(-1, self.patients)
+        """The treatment-free terms, then the blip's for each treatment that has one, if that one was given."""
+        given = (self.received.T.take(self.design.choices.contrasts, axis=0)[:, None] * self.blip.T).reshape(
+            -1, self.patients
+        )
         free = evaluate(self.design.treatment_free, self.values, self.patients, expected=self.design.expected)
         return np.array([*free, *given]).T
 

@@ -1,6 +1,6 @@
 """Backward Q-learning on calibrated histories: the one estimator.
 
-The data itself, a resample and m out of n differ only in their weights.
+The data itself, a resample of patients or clusters, m out of n and sampling weights differ only in their weights.
 """
 
 from collections.abc import Iterator, Sequence
@@ -9,13 +9,14 @@ from functools import cached_property
 
 import numpy as np
 
-from qregime.regime.base.arrays import Floats, Rows, Values, rows_of
+from qregime.regime.base.arrays import Floats, Rows, Values, overlaid, rows_of, take
 from qregime.regime.base.least_squares import Aliases
 from qregime.regime.calibration.estimating import estimate_law
 from qregime.regime.calibration.law import Law
 from qregime.regime.formulas.expectation import design_matrix
-from qregime.regime.learning.fixed_regimes import FixedRegimes
+from qregime.regime.learning.fixed_regimes import FixedRegimes, Step
 from qregime.regime.learning.history import History
+from qregime.regime.learning.loss import predict_lost
 from qregime.regime.learning.patients import OUTCOME, Patients
 from qregime.regime.learning.propensity import balancing_weights, fit_propensity
 from qregime.regime.learning.q_function import QFunction, regress
@@ -35,28 +36,27 @@ class CalibrationFit:
 
 @dataclass(frozen=True)
 class StageFit:
-    """A stage's regression, with the patients that it was estimated on."""
+    """A stage's regression, with the patients who had a choice there."""
 
     q: QFunction
-    aliases: Aliases
     propensity: Floats | None
+    aliases: dict[str, Aliases]
+    """The columns of `treatment_free`, `propensity` and `calibration` that had to be left out."""
     calibration: CalibrationFit | None
     history: History
-    response: Floats
+    responses: Floats
+    """(patients, regimes). For a patient whose outcome is unknown they are predicted."""
     weights: Floats
-    """The patients' own, times dWOLS's."""
+    """The patients' own, times dWOLS's; 0 where the outcome is unknown."""
 
     @cached_property
     def merits(self) -> Floats:
-        """(patients, treatments) blips, signed so that more is better."""
-        return self.q.design.spec.outcome.sign * self.q.blips(self.history)[:, 0]
+        """(patients, treatments) blips, signed so that more is better; −∞ where a treatment is not open."""
+        return self.history.where_open(self.q.design.spec.outcome.sign * self.q.blips(self.history)[:, 0], -np.inf)
 
     @cached_property
     def fitted(self) -> Floats:
-        """Q(h, A): (patients,)."""
-        blips = self.q.blips(self.history)[:, 0] * self.history.received
-        fitted: Floats = self.q.baselines(self.history)[:, 0] + blips.sum(axis=1)
-        return fitted
+        return self.q.received(self.history)[:, 0]
 
 
 @dataclass(frozen=True)
@@ -71,68 +71,100 @@ class Learned:
 @np.errstate(all="ignore")
 def learn(patients: Patients, designs: Sequence[StageDesign], weights: Floats, fixed: FixedRegimes) -> Learned:
     """The regime for patients who count `weights` times each. Raises a `QregimeError` that says why there is none."""
-    counted = rows_of(weights > 0)
-    patients, weights = patients.take(counted), weights[counted]
-    outcome = patients.values[OUTCOME]
-    responses = outcome[:, None]
+    drawn = rows_of(weights > 0)
+    patients, weights = patients.take(drawn), take(weights, drawn)
+    calibrations = list(calibrate(patients, designs, weights))
+    responses = patients.values[OUTCOME][:, None]
     stages: list[StageFit] = []
-    for rows, history, calibration in reversed(list(calibrate(patients, designs, weights))):
-        design, response, stage_weights = history.design, responses[rows], weights[rows]
-        propensity = fit_propensity(history, stage_weights) if design.propensity else None
-        if propensity is not None:
-            stage_weights = stage_weights * balancing_weights(history, propensity)
-        q, aliases = regress(history, response, stage_weights)
-        stages.insert(0, StageFit(q, aliases, propensity, calibration, history, response[:, 0], stage_weights))
+    for design in reversed(designs):
+        calibrated, calibration = calibrations[design.index]
+        choosers, history = History.among(design, patients, calibrated, patients.chose(design))
+        stages.insert(0, fit_stage(history, responses[choosers], weights[choosers], calibration))
 
-        best, passed_back = pseudo_outcomes(history, q, response, fixed.steps.get(design.index, []))
-        responses = _among_all(passed_back, rows, outcome)  # those who left keep their observed outcome
+        steps = fixed.steps(design.index)
+        best, passed_back = pseudo_outcomes(stages[0], steps)
+        responses = _with_others(passed_back, choosers, responses, steps)
+        if design.dropout:
+            before = calibrations[design.index - 1][0] if design.index else {}
+            came, history = History.among(design, patients, calibrated | before, patients.came_to(design))
+            responses[came] = predict_lost(history, responses[came], weights[came])
 
-    total = weights.sum()
-    means = weights @ responses / total
-    return Learned(stages, weights @ best / total, np.array([means[0], weights @ outcome / total, *means[1:]]))
+    counted = rows_of(patients.came_to(designs[0]))
+    shares = weights[counted] / weights[counted].sum()
+    value = shares @ overlaid(responses[:, 0], choosers, best)[counted]
+    values = shares @ responses[counted]
+    if not fixed.observed:
+        values = np.concatenate([values[:1], [shares @ patients.values[OUTCOME][counted]], values[1:]])
+    return Learned(stages, value, values)
 
 
 def calibrate(
     patients: Patients, designs: Sequence[StageDesign], weights: Floats
-) -> Iterator[tuple[Rows, History, CalibrationFit | None]]:
-    """For each stage: who entered it, their history with X̂ for each measurement, and the calibration that gave it."""
+) -> Iterator[tuple[Values, CalibrationFit | None]]:
+    """For each stage: every patient's X̂ of each measurement so far, NaN if they were not read, and its calibration."""
     calibrated: Values = {}
+    unread = np.full(len(patients), np.nan)
     for design in designs:
-        rows = rows_of(patients.values[design.treatment] >= 0)
-        entrants, calibration = patients.take(rows), None
-        calibrated = {key: value[rows] for key, value in calibrated.items()}
-        if design.measured:
-            readings = [entrants.readings[stage] for stage in design.calibrated_stages]
-            z = design_matrix(design.predictors, entrants.values, len(entrants))
-            law, aliases = estimate_law(design, readings, z, weights[rows])
-            calibrated |= law.calibrate(readings, z, spread=design.expected)
-            calibration = CalibrationFit(law, aliases, entrants, z, weights[rows])
-        yield rows, History(design, entrants.values | calibrated, len(entrants)), calibration
+        if not design.measured:
+            yield calibrated, None
+            continue
+        rows = rows_of(patients.read_at(design))
+        read = patients.take(rows)
+        readings = [read.readings[stage] for stage in design.calibrated_stages]
+        z = design_matrix(design.predictors, read.values, len(read))
+        law, aliases = estimate_law(design, readings, z, weights[rows])
+        latest = law.calibrate(readings, z, spread=design.expected)
+        calibrated = calibrated | {
+            key: overlaid(calibrated.get(key, unread), rows, each) for key, each in latest.items()
+        }
+        yield calibrated, CalibrationFit(law, aliases, read, z, weights[rows])
 
 
-def pseudo_outcomes(
-    history: History, q: QFunction, responses: Floats, steps: Sequence[tuple[int, int]]
-) -> tuple[Floats, Floats]:
+def fit_stage(history: History, responses: Floats, weights: Floats, calibration: CalibrationFit | None) -> StageFit:
+    """Regress on those whose response is known, and predict the others'. Only the last stage has any."""
+    propensity, aliases = None, {"calibration": calibration.aliases} if calibration else {}
+    if history.design.propensity:
+        propensity, aliases["propensity"] = fit_propensity(history, weights)
+        weights = weights * balancing_weights(history, propensity)
+    if history.design.dropout and (lost := np.isnan(responses[:, :1])).any():
+        weights = weights * ~lost[:, 0]
+        q, aliases["treatment_free"] = regress(history, np.nan_to_num(responses), weights)
+        responses = np.where(lost, q.received(history), responses)
+    else:
+        q, aliases["treatment_free"] = regress(history, responses, weights)
+    return StageFit(q, propensity, aliases, calibration, history, responses, weights)
+
+
+def pseudo_outcomes(fit: StageFit, steps: Sequence[Step]) -> tuple[Floats, Floats]:
     """What a stage passes back under a regime d: Q(h, d) if `predicted`, response + Q(h, d) − Q(h, A) if `observed`.
 
-    Returns the best Q, (patients,), and (patients, regimes): the best treatment's, then each of the fixed `steps`'.
+    The learned d is the best open option. A fixed d is its treatment where that is open, and otherwise the first that
+    is. Returns the best Q, (patients,), and (patients, regimes): the learned regime's, then each of the `steps`'.
     """
-    spec, baselines, blips = history.design.spec, q.baselines(history), q.blips(history)
-    best_blip = blips[:, 0].max(axis=1) if spec.outcome.sign > 0 else blips[:, 0].min(axis=1)
+    history, spec = fit.history, fit.history.design.spec
+    baselines, blips = fit.q.baselines(history), fit.q.blips(history)
+    options = history.where_open(blips[:, 0], -spec.outcome.sign * np.inf)
+    best_blip = options.max(axis=1) if spec.outcome.sign > 0 else options.min(axis=1)
     best = baselines[:, 0] + best_blip
     if spec.pseudo_outcome == "observed":
-        baselines = responses - (blips * history.received[:, None]).sum(axis=2)
+        baselines = fit.responses - (blips * history.received[:, None]).sum(axis=2)
+    if history.open is not None:
+        first = np.take_along_axis(blips, history.open.argmax(axis=1)[:, None, None], axis=2)
+        blips = np.where(history.open[:, None], blips, first)
     passed_back = np.empty((1 + len(steps), history.patients))
     np.add(baselines[:, 0], best_blip, out=passed_back[0])
     for row, (treatment, then) in zip(passed_back[1:], steps, strict=True):
-        np.add(baselines[:, then], blips[:, then, treatment], out=row)
+        if treatment is None:
+            row[:] = fit.responses[:, then]
+        else:
+            np.add(baselines[:, then], blips[:, then, treatment], out=row)
     return best, passed_back.T
 
 
-def _among_all(some: Floats, rows: Rows, others: Floats) -> Floats:
-    if len(some) == len(others):
-        return some
-    everyone = np.empty((some.shape[1], len(others))).T
-    everyone[:] = others[:, None]
-    everyone[rows] = some
+def _with_others(passed_back: Floats, choosers: Rows, responses: Floats, steps: Sequence[Step]) -> Floats:
+    """One who left, or had a single option, passes back what follows."""
+    if len(passed_back) == len(responses):
+        return passed_back
+    everyone = responses.T.take([0, *[step.then for step in steps]], axis=0).T
+    everyone[choosers] = passed_back
     return everyone

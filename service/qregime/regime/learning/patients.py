@@ -6,13 +6,19 @@ from functools import cached_property
 
 import numpy as np
 
-from qregime.regime.base.arrays import Floats, Rows, Values, derived_key, take
+from qregime.regime.base.arrays import Floats, Integers, Mask, Rows, Values, as_values, derived_key, take
 from qregime.regime.calibration.readings import Replicates, by_signal, first_reading, mean_reading
 from qregime.regime.cohort import Cohort
+from qregime.regime.formulas.columns import variables_of
 from qregime.regime.spec.expansion import StageDesign
 
 OUTCOME = derived_key("outcome")
 ROW = derived_key("row")
+_CLUSTER, _WEIGHT = derived_key("cluster"), derived_key("weight")
+
+
+def eligibility_key(design: StageDesign) -> str:
+    return derived_key(f"eligible {design.index}")
 
 
 @dataclass(frozen=True)
@@ -24,24 +30,24 @@ class Patients:
     """(patients, keys). Until it is calibrated, a measurement's name stands for its mean reading."""
     readings: Mapping[int, Replicates]
     """By the index of their stage."""
+    course: Mask
+    """(patients, 4, stages): who came to a stage, was read there, entered it, and had a choice."""
 
     @classmethod
     def of(cls, cohort: Cohort, designs: Sequence[StageDesign]) -> "Patients":
-        summarise = first_reading if designs[0].spec.calibration == "first" else mean_reading
-        values: Values = {OUTCOME: cohort.outcome, ROW: cohort.rows, **cohort.covariates, **cohort.codes}
-        values |= {name: summarise(readings) for name, readings in cohort.readings.items()}
-        for column in (column for design in designs for column in design.columns):
-            values |= {each.key: each(values) for each in column.exact if each.key not in values}
-            if not column.measured:
-                values[column.key] = column(values)
+        values = _values(cohort, designs)
         table = np.empty((len(values), len(cohort)))
         for row, value in zip(table, values.values(), strict=True):
             row[:] = value
         signals = {design.index: design.own_signals for design in designs}
         readings = {at: Replicates.of(own, by_signal(own, cohort.readings)) for at, own in signals.items() if own}
-        left = sum((cohort.codes[design.treatment] < 0).astype(np.uint8) for design in designs)
-        patients = cls(tuple(values), table.T, readings)
-        return patients.take(np.argsort(left, kind="stable")) if np.any(left) else patients
+        entered, chose = ([among(each.treatment) for each in designs] for among in (cohort.entered, cohort.choosers))
+        course = np.array([[cohort.course.counted, *entered[:-1]], cohort.course.read.T, entered, chose]).swapaxes(0, 1)
+        patients, short = (
+            cls(tuple(values), table.T, readings, np.ascontiguousarray(course).T),
+            (~course).sum(axis=(0, 1)),
+        )
+        return patients.take(np.argsort(short.astype(np.uint16), kind="stable")) if short.any() else patients
 
     def __len__(self) -> int:
         return len(self.table)
@@ -49,8 +55,52 @@ class Patients:
     def take(self, rows: Rows) -> "Patients":
         if isinstance(rows, slice) and rows == slice(len(self)):
             return self
-        return Patients(self.keys, take(self.table, rows), {at: each.take(rows) for at, each in self.readings.items()})
+        readings = {at: each.take(rows) for at, each in self.readings.items()}
+        return Patients(self.keys, take(self.table, rows), readings, take(self.course, rows))
 
     @cached_property
     def values(self) -> Values:
         return dict(zip(self.keys, self.table.T, strict=True))
+
+    @property
+    def weights(self) -> Floats:
+        """Scaled so that the least is 1: whole weights then count as repeated rows."""
+        weights: Floats = self.values.get(_WEIGHT, np.ones(len(self)))
+        return weights / float(weights.min())
+
+    @property
+    def clusters(self) -> Integers | None:
+        return self.values[_CLUSTER].astype(np.int64) if _CLUSTER in self.values else None
+
+    def came_to(self, design: StageDesign) -> Mask:
+        """Those who are fitted and, from stage 2 on, were treated at the stage before."""
+        return self.course[:, 0, design.index]
+
+    def read_at(self, design: StageDesign) -> Mask:
+        return self.course[:, 1, design.index]
+
+    def entered(self, design: StageDesign) -> Mask:
+        return self.course[:, 2, design.index]
+
+    def chose(self, design: StageDesign) -> Mask:
+        return self.course[:, 3, design.index]
+
+
+def _values(cohort: Cohort, designs: Sequence[StageDesign]) -> Values:
+    spec, used = designs[0].spec, variables_of(column for design in designs for column in design.columns)
+    summarise = first_reading if spec.calibration == "first" else mean_reading
+    given = {OUTCOME: cohort.outcome, ROW: cohort.rows, _CLUSTER: cohort.clusters, _WEIGHT: cohort.weights}
+    values: Values = {key: each for key, each in given.items() if each is not None} | cohort.covariates
+    values |= {name: as_values(codes) for name, codes in cohort.codes.items()}
+    values |= {name: summarise(readings) for name, readings in cohort.readings.items()}
+    values |= {mean: mean_reading(cohort.readings[name]) for mean, name in spec.means.items() if mean in used}
+    for design in designs:
+        if design.open_keys:
+            values |= design.option_values(cohort.course.openness[design.treatment])
+        if design.dropout:
+            values[eligibility_key(design)] = cohort.course.eligible[:, design.index]
+        for column in design.columns:
+            values |= {each.key: each(values) for each in column.exact if each.key not in values}
+            if not column.measured:
+                values[column.key] = column(values)
+    return values

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from qregime.regime.base.arrays import Floats
+from qregime.regime.base.errors import QregimeError
 from qregime.regime.base.least_squares import Aliases, aliasing_error, check_enough, least_squares
 from qregime.regime.base.linalg import times
 from qregime.regime.learning.history import History
@@ -22,7 +23,7 @@ class QFunction:
 
     design: StageDesign
     coefficients: Floats
-    """(terms, regimes): β, then ψ for each treatment but the reference."""
+    """(terms, regimes): β, then ψ for each treatment that has a blip."""
 
     @classmethod
     def of(cls, design: StageDesign, stored: FittedStage) -> "QFunction":
@@ -36,7 +37,7 @@ class QFunction:
     def psi(self) -> Floats:
         """(treatments, blip terms, regimes)."""
         psi = np.zeros((len(self.design.treatments), len(self.design.blip), self.coefficients.shape[1]))
-        psi[1:] = self.coefficients[len(self.design.treatment_free) :].reshape(psi[1:].shape)
+        psi[self.design.choices.contrasts] = self.coefficients[len(self.beta) :].reshape(-1, *psi.shape[1:])
         return psi
 
     def baselines(self, history: History) -> Floats:
@@ -49,6 +50,20 @@ class QFunction:
         flat = times(history.blip, self.psi.swapaxes(0, 1).reshape(terms, -1))
         return flat.T.reshape(treatments, regimes, -1).T
 
+    def received(self, history: History) -> Floats:
+        """Q(h, A), for the treatment that was given: (patients, regimes)."""
+        return times(history.regressors, self.coefficients)
+
+
+def contrast_covariance(design: StageDesign, stored: FittedStage) -> Floats | None:
+    """Cov(ψ_a − ψ_b) as (b, a, terms, terms); None for a model without a bootstrap."""
+    if stored.blip_covariance is None:
+        return None
+    own = np.eye(len(design.treatments))[:, design.choices.contrasts]
+    signs, blocks = own - own[:, None], np.reshape(stored.blip_covariance, 2 * (own.shape[1], len(design.blip)))
+    covariance: Floats = np.einsum("bac,cidj,bad->baij", signs, blocks, signs, optimize=True)
+    return covariance
+
 
 def regress(history: History, responses: Floats, weights: Floats) -> tuple[QFunction, Aliases]:
     """(β, ψ) minimise Σ w (response − Q(h, A))², for each column of the (patients, regimes) `responses`.
@@ -56,10 +71,26 @@ def regress(history: History, responses: Floats, weights: Floats) -> tuple[QFunc
     The aliases are the treatment-free columns that were left out. A blip that cannot be estimated is an error.
     """
     design = history.design
-    check_enough(history.patients, len(design.regressors), design.location, design.fitted_on)
+    check_enough(int(np.count_nonzero(weights)), len(design.regressors), design.location, design.fitted_on)
     history.check_defined("treatment_free")
     history.check_defined("blip")
     coefficients, aliases = least_squares(history.regressors, responses, weights)
     if aliases and max(aliases) >= len(design.treatment_free):
-        raise aliasing_error(aliases, design.regressors, design.location, design.fitted_on)
+        raise _no_blip(history, aliases, weights)
     return QFunction(design, coefficients), aliases
+
+
+def _no_blip(history: History, aliases: Aliases, weights: Floats) -> QregimeError:
+    """Either the blip's own terms are at fault, or some patients could not have had a treatment."""
+    design, free = history.design, len(history.design.treatment_free)
+    if own := least_squares(history.blip, weights[:, None], weights)[1]:
+        names = [column.name for column in design.blip]
+        return aliasing_error(own, names, design.location, design.fitted_on, "Leave it out of `blip`.")
+    at = min(each for each in aliases if each >= free)
+    advice = (
+        "So some patients never had this treatment, or never had another. If it was not open to them, say so with "
+        "`treatment.allowed` or `eligible`; leaving a term out of `treatment_free` would hide that, and bias the blip."
+    )
+    if (at - free) % len(design.blip):
+        advice += " If it was open to them, they are too few for this term: leave it out of `blip`."
+    return aliasing_error({at: aliases[at]}, design.regressors, design.location, design.fitted_on, advice)

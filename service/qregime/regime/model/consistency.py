@@ -9,9 +9,10 @@ from qregime.regime.base.errors import Fault, QregimeError, fault, refuse_any
 from qregime.regime.base.labels import fold, label
 from qregime.regime.base.limits import Limits
 from qregime.regime.base.linalg import correlation, pivots
-from qregime.regime.formulas.columns import Levels
+from qregime.regime.formulas.categories import Levels, code_of, compared
 from qregime.regime.model.parts import FittedStage, Matrix
-from qregime.regime.spec.expansion import StageDesign, stage_designs
+from qregime.regime.spec.choices import Choices
+from qregime.regime.spec.expansion import Shape, StageDesign, stage_designs
 from qregime.regime.spec.fields import Spec, Stage
 from qregime.regime.spec.plan import Plan
 from qregime.regime.spec.signals import occasion_groups
@@ -33,7 +34,9 @@ def checked_designs(spec: Spec, stages: Sequence[FittedStage], limits: Limits) -
             raise QregimeError.at("invalid_model", f"{location}.unseen_levels", "Must be some of the model's levels.")
         if any(set(arm.after) != set(before) for arm in stage.arms):
             raise QregimeError.at("invalid_model", f"{location}.arms", "`after` must match the stage before.")
-    designs = stage_designs(plan, levels, [stage.unseen_levels for stage in stages])
+        if not _options_fit(plan, stage, levels):
+            raise QregimeError.at("invalid_model", location, "Its options and labels do not fit the spec's conditions.")
+    designs = stage_designs(plan, levels, [Shape(each.unseen_levels, _choices(each), each.left_out) for each in stages])
     refuse_any(
         "invalid_model",
         [
@@ -49,7 +52,28 @@ def levels_of(spec: Spec, stages: Sequence[FittedStage]) -> Levels:
     treatments = {
         declared.treatment.column: stage.treatments for declared, stage in zip(spec.stages, stages, strict=True)
     }
-    return treatments | {factor.name: factor.levels for stage in stages for factor in stage.factors}
+    return treatments | {
+        factor.name: factor.levels for stage in stages for factor in (*stage.factors, *stage.condition_factors)
+    }
+
+
+def _choices(stage: FittedStage) -> Choices:
+    sets = [each.treatments for each in stage.option_sets] or [stage.treatments]
+    return Choices(tuple(tuple(map(stage.treatments.index, each)) for each in sets))
+
+
+def _options_fit(plan: Plan, stage: FittedStage, levels: Levels) -> bool:
+    conditions, sets = plan.conditions[stage.stage - 1], [each.treatments for each in stage.option_sets]
+    compares = (pair for _, each in plan.expressions(stage.stage - 1) for pair in compared(each))
+    return (
+        tuple(each.name for each in stage.condition_factors) == conditions.factors
+        and all(code_of(constant, levels[name]) >= 0 for name, constant in compares if name in levels)
+        and all(code_of(each, stage.treatments) >= 0 for each in conditions.allowed)
+        and bool(sets) == bool(conditions.allowed)
+        and len(set(sets)) == len(sets) <= plan.limits.max_terms
+        and all(each == tuple(label for label in stage.treatments if label in each) for each in sets)
+        and not any("Intercept" in terms for terms in stage.left_out.values())
+    )
 
 
 def _label_faults(declared: Stage, stage: FittedStage, limits: Limits) -> Iterator[Fault]:
@@ -61,7 +85,7 @@ def _label_faults(declared: Stage, stage: FittedStage, limits: Limits) -> Iterat
         yield fault(f"{location}.arms", "Must match the treatments.")
     if tuple(factor.name for factor in stage.factors) != declared.factors:
         yield fault(f"{location}.factors", "Must match the spec's factors.")
-    for factor in stage.factors:
+    for factor in (*stage.factors, *stage.condition_factors):
         limits.check("max_levels", len(factor.levels), f"{location}.factors", "levels")
         if not _distinct(factor.levels) or len(factor.patients) != len(factor.levels):
             yield fault(f"{location}.factors", f"The levels of {factor.name!r} must be distinct, each with a count.")
@@ -72,13 +96,16 @@ def _distinct(labels: Sequence[str]) -> bool:
 
 
 def _stage_problems(design: StageDesign, stage: FittedStage) -> Iterator[tuple[str, str]]:
-    for field in ("treatment_free", "propensity"):
-        if [each.term for each in getattr(stage, field)] != [column.name for column in getattr(design, field)]:
+    for field, terms in (
+        ("treatment_free", design.regressors[: len(design.treatment_free)]),
+        ("propensity", design.propensity_terms),
+    ):
+        if tuple(each.term for each in getattr(stage, field)) != terms:
             yield field, "The terms are not those of the spec's formula."
     for field, coefficients in (("blip", stage.blip), ("naive_blip", stage.naive_blip or stage.blip)):
         if tuple((each.treatment, each.term) for each in coefficients) != design.blip_terms:
             yield field, "The terms are not those of the spec's formula."
-    if [each.name for each in stage.variables] != design.numeric_variables:
+    if tuple(each.name for each in stage.variables) != design.numeric_variables:
         yield "variables", "Must be the numeric variables that the stage uses."
     if any(not -_LARGEST < each.minimum <= each.maximum < _LARGEST for each in stage.variables):
         yield "variables", "A range is out of order or overflows."

@@ -2,11 +2,9 @@
 
 from typing import TypeAlias
 
-import numpy as np
 from pydantic import Field, NonNegativeInt, PositiveInt
 
-from qregime.regime.base.arrays import Floats
-from qregime.regime.base.document import Document
+from qregime.regime.base.document import Document, absent, empty
 
 Vector: TypeAlias = tuple[float, ...]
 Matrix: TypeAlias = tuple[tuple[float, ...], ...]
@@ -133,6 +131,15 @@ class ResidualBin(Document):
     """Their number."""
 
 
+class OptionSet(Document):
+    """The fitted patients who had one choice."""
+
+    treatments: tuple[str, ...] = Field(min_length=2)
+    """What was open to them."""
+    patients: PositiveInt
+    """Their number."""
+
+
 class FittedStage(Document):
     """One stage's Q-function: the treatment-free part, plus the blip of the treatment given."""
 
@@ -149,13 +156,14 @@ class FittedStage(Document):
     treatment_free: tuple[Coefficient, ...]
     """The expected outcome under the reference treatment, with the best treatments later."""
     blip: tuple[BlipCoefficient, ...]
-    """What each other treatment adds to that."""
+    """What each other treatment adds to that. Where `option_sets` fall into groups that share no treatment, the first
+    of each group is its reference."""
     blip_covariance: Matrix | None = None
     """The covariance of `blip` over resamples; null without a bootstrap."""
     naive_blip: tuple[BlipCoefficient, ...]
     """The blip if mean readings are taken as exact: point estimates, for comparison. Empty if nothing is calibrated."""
     propensity: tuple[Coefficient, ...]
-    """For `dwols`, the log odds of the non-reference treatment."""
+    """For `dwols`, the log odds of each treatment against the reference."""
     near_ties: float | None = Field(default=None, ge=0, le=1)
     """From stage 2 on, the share of patients whose two best treatments cannot be told apart."""
     arms: tuple[Arm, ...]
@@ -169,14 +177,16 @@ class FittedStage(Document):
     residuals: tuple[ResidualBin, ...]
     """Residuals of this stage's regression. Bins of fewer than ten patients are left out."""
 
+    option_sets: tuple[OptionSet, ...] = Field(default=(), exclude_if=empty)
+    """With `treatment.allowed`: each set of two or more open options. The stage's other patients had only one."""
+    condition_factors: tuple[FactorSummary, ...] = Field(default=(), exclude_if=empty)
+    """The undeclared columns that this stage's conditions are the first to compare with labels."""
+    left_out: dict[str, tuple[str, ...]] = Field(default_factory=dict, exclude_if=empty)
+    """For `treatment_free`, `propensity` and `calibration`: the terms that the others determine at this stage."""
+
     def untried_after(self, earlier: str) -> list[str]:
         """The treatments that no one was given after this one at the stage before."""
         return [arm.treatment for arm in self.arms if not arm.after[earlier]]
-
-    def blip_arrays(self) -> tuple[Floats, Floats | None]:
-        """ψ as (treatments but the reference, terms), and its covariance with those axes twice."""
-        psi = np.array([each.estimate for each in self.blip]).reshape(len(self.treatments) - 1, -1)
-        return psi, None if self.blip_covariance is None else np.reshape(self.blip_covariance, 2 * psi.shape)
 
 
 class Comparison(Document):
@@ -198,7 +208,43 @@ class BootstrapSummary(Document):
     failed: NonNegativeInt
     """How many could not be fitted, and are left out of the intervals."""
     size: PositiveInt
-    """Patients in a resample for all stages but the last: m for `m_out_of_n`, else all of them."""
+    """Patients, or clusters, in a resample for all stages but the last: m for `m_out_of_n`, else all of them."""
+    clusters: int | None = Field(default=None, ge=3, exclude_if=absent)
+    """With `cluster`: how many there are. Intervals then take a t quantile on two degrees of freedom fewer."""
+
+
+class Loss(Document):
+    """Patients who were lost at one point for one cause. Each counts under the first cause that was found."""
+
+    cause: str
+    """`missing_outcome`, `missing_input`, `no_treatment`, `no_open_option` or `treatment_not_open`."""
+    column: str
+    """The column that was missing, or the treatment's."""
+    patients: PositiveInt
+    """Their number."""
+
+
+class Flow(Document):
+    """What became of the patients who came to a stage, or to the end, after one treatment."""
+
+    stage: PositiveInt | None = None
+    """Counted from 1; null for the outcome after the last stage."""
+    after: str | None = None
+    """Their treatment at the stage before; null at stage 1."""
+    patients: NonNegativeInt
+    """How many came: the sum of those below."""
+    ineligible: NonNegativeInt
+    """At stage 1 they are left out. Later they have left care, with their outcome known."""
+    left: NonNegativeInt
+    """How many had no further treatment, with their outcome known."""
+    entered: NonNegativeInt
+    """How many were given an open treatment or, after the last stage, had their outcome."""
+    lost: tuple[Loss, ...]
+    """By cause."""
+
+    @property
+    def lost_patients(self) -> int:
+        return sum(each.patients for each in self.lost)
 
 
 class Provenance(Document):

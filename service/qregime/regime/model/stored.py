@@ -1,18 +1,20 @@
 """A fitted regime as it is stored and exported."""
 
-from typing import Annotated, Self, TypeAlias
+from functools import cached_property
+from typing import Annotated, Any, Self, TypeAlias
 
 from pydantic import AfterValidator, Field, NonNegativeInt, PositiveInt
+from scipy.special import ndtri, stdtrit
 
-from qregime.regime.base.document import Document, Notice
+from qregime.regime.base.document import Document, Notice, empty
 from qregime.regime.base.errors import QregimeError, parse
 from qregime.regime.base.limits import UNLIMITED, Limits
 from qregime.regime.model.consistency import checked_designs
-from qregime.regime.model.parts import BootstrapSummary, Comparison, Estimate, FittedStage, Provenance
+from qregime.regime.model.parts import BootstrapSummary, Comparison, Estimate, FittedStage, Flow, Provenance
 from qregime.regime.spec.expansion import StageDesign
 from qregime.regime.spec.fields import Spec
 
-FORMAT = 1
+FORMAT = 2
 
 
 def _not_an_id(name: str) -> str:
@@ -36,19 +38,29 @@ class FittedRegime(Document):
     patients: PositiveInt
     """How many patients were fitted."""
     dropped_patients: NonNegativeInt
-    """How many more were left out under `missing: drop`."""
+    """How many more were left out as lost: under `missing: drop`, or before stage 1's decision."""
     value: Estimate
     """The mean over the fitted patients of the first stage's best Q. In-sample, so optimistic."""
     comparisons: tuple[Comparison, ...]
     """Against the care observed, then against up to 16 "same treatments for everyone" regimes that were tried."""
     stages: tuple[FittedStage, ...]
     """In order."""
+    flow: tuple[Flow, ...] = Field(default=(), exclude_if=empty)
+    """Every row of the table, stage by stage and arm by arm. A model of format 1 has none."""
     bootstrap: BootstrapSummary
     """What the bootstrap did."""
     warnings: tuple[Notice, ...]
     """Read these before trusting the numbers."""
     provenance: Provenance
     """What it was made from."""
+
+    @cached_property
+    def designs(self) -> tuple[StageDesign, ...]:
+        return checked_designs(self.spec, self.stages, UNLIMITED)
+
+    @property
+    def critical_value(self) -> float:
+        return critical_value(self.spec.bootstrap.confidence, self.bootstrap.clusters)
 
     def to_json(self) -> str:
         return self.model_dump_json(indent=2)
@@ -61,14 +73,26 @@ class FittedRegime(Document):
             checked_designs(regime.spec, regime.stages, limits or Limits())
         except QregimeError as error:
             if any(each.location == "format" for each in error.errors):
-                message = f"This release reads format {FORMAT}. If the model is from a later one, upgrade qregime."
+                message = (
+                    f"This release reads formats up to {FORMAT}. If the model is from a later one, upgrade qregime."
+                )
                 raise QregimeError.at("invalid_model", "format", message) from None
             raise QregimeError("invalid_model" if error.code == "invalid_spec" else error.code, error.errors) from None
         return regime
+
+    def __getstate__(self) -> dict[str, Any]:
+        """For users who send a regime to other processes: what is cached stays behind."""
+        return super().__getstate__() | {"__dict__": self.fields}
+
+    @property
+    def fields(self) -> dict[str, Any]:
+        """By name, without what is cached beside them."""
+        return {name: getattr(self, name) for name in type(self).model_fields}
 
     def __repr__(self) -> str:
         return f"<Regime: {len(self.stages)} stages, {self.patients:,} patients; see .summary()>"
 
 
-def designs_of(regime: FittedRegime) -> tuple[StageDesign, ...]:
-    return checked_designs(regime.spec, regime.stages, UNLIMITED)
+def critical_value(confidence: float, clusters: int | None = None) -> float:
+    """How many standard errors an interval reaches on either side: z, or t on clusters − 2 degrees of freedom."""
+    return float(ndtri((1 + confidence) / 2) if clusters is None else stdtrit(clusters - 2, (1 + confidence) / 2))

@@ -1,10 +1,12 @@
 """A regime as plain text."""
 
-import re
+from collections.abc import Iterator, Sequence
 from textwrap import fill
 
-from qregime.regime.model.parts import Comparison, Estimate
+from qregime.regime.model.parts import FittedStage, Flow
 from qregime.regime.model.stored import FittedRegime
+from qregime.regime.model.wording import comparator_name, confidence_interval, figure, loss_cause, step_name
+from qregime.regime.spec.expansion import StageDesign
 
 
 class Summary(str):
@@ -12,26 +14,6 @@ class Summary(str):
 
     def __repr__(self) -> str:
         return str(self)
-
-
-def figure(value: float | None) -> str:
-    """Three significant digits, and every whole one."""
-    if value is None:
-        return ""
-    return f"{value:,.0f}" if 999.5 <= abs(value) < 1e15 else f"{value + 0.0:#.3g}".rstrip(".")
-
-
-def confidence_interval(estimate: Estimate) -> str:
-    return "" if estimate.lower is None else f"{figure(estimate.lower)} to {figure(estimate.upper)}"
-
-
-def treatment_name(column: str, label: str) -> str:
-    """A label such as 1 or yes says nothing without its column's name."""
-    return f"{column} = {label}" if re.fullmatch(r"-?[0-9.]+|yes|no|true|false", label, re.IGNORECASE) else label
-
-
-def comparator_name(comparison: Comparison) -> str:
-    return "Care as observed" if comparison.treatments is None else "Everyone: " + ", then ".join(comparison.treatments)
 
 
 def summarise(regime: FittedRegime) -> Summary:
@@ -44,7 +26,9 @@ def summarise(regime: FittedRegime) -> Summary:
     parts += [
         fill(f"Warning ({notice.code}): {notice.message}", 100, subsequent_indent="  ") for notice in regime.warnings
     ]
-    for stage in regime.stages:
+    if regime.flow:
+        parts.append(_flow(regime.flow))
+    for design, stage in zip(regime.designs, regime.stages, strict=True):
         rows = [["Treatment", "Term", "Estimate", "SE", level, "Uncorrected"]]
         naive = [figure(each.estimate) for each in stage.naive_blip] or [""] * len(stage.blip)
         for each, plain in zip(stage.blip, naive, strict=True):
@@ -52,7 +36,8 @@ def summarise(regime: FittedRegime) -> Summary:
                 [each.treatment, each.term, figure(each.estimate), figure(each.se), confidence_interval(each), plain]
             )
         lines = [
-            f"Stage {stage.stage}, {stage.patients:,} patients: the blip against {stage.treatments[0]}",
+            f"Stage {stage.stage}, {stage.patients:,} patients: the blip against {_references(design)}",
+            *_who(design, stage),
             table(rows, 2),
         ]
         lines += [
@@ -67,6 +52,35 @@ def summarise(regime: FittedRegime) -> Summary:
         rows.append([comparator_name(comparison), *(cell for pair in cells for cell in pair)])
     parts.append("Mean outcome (in-sample, so optimistic)\n" + table(rows, 1))
     return Summary("\n\n".join(parts))
+
+
+def _references(design: StageDesign) -> str:
+    groups = [[design.treatments[code] for code in group] for group in design.choices.groups]
+    return "; ".join(first + f" for {', '.join(rest)}" * (len(groups) > 1) for first, *rest in groups)
+
+
+def _who(design: StageDesign, stage: FittedStage) -> Iterator[str]:
+    declared = design.spec.stages[design.index]
+    if declared.eligible:
+        yield f"  For patients with {declared.eligible}."
+    yield from (f"  {label} is open only if {condition}." for label, condition in declared.treatment.allowed.items())
+    yield from (f"  {each.patients:,} had the choice of {' or '.join(each.treatments)}." for each in stage.option_sets)
+    if stage.option_sets and (single := stage.patients - sum(each.patients for each in stage.option_sets)):
+        yield f"  {single:,} had a single option."
+
+
+def _flow(flow: Sequence[Flow]) -> str:
+    rows = [["To", "After", "Came", "Ineligible", "Left", "Lost", "Entered"]]
+    for each in flow:
+        counts = (each.patients, each.ineligible, each.left, each.lost_patients, each.entered)
+        rows.append([step_name(each), each.after or "", *(f"{count:,}" if count else "" for count in counts)])
+    causes = [
+        f"  Lost before {step_name(each)}{f', after {each.after}' if each.after else ''}: "
+        + ", ".join(f"{loss.patients:,} {loss_cause(loss)}" for loss in each.lost)
+        for each in flow
+        if each.lost
+    ]
+    return "\n".join(["Patient flow", table(rows, 2), *causes])
 
 
 def table(rows: list[list[str]], text_columns: int) -> str:

@@ -1,48 +1,55 @@
 """New patients' readings, calibrated by what was stored for a stage."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from qregime.regime.base.arrays import Floats, Values
 from qregime.regime.calibration.law import Law
 from qregime.regime.calibration.readings import Readings, by_signal, first_reading, mean_reading
+from qregime.regime.formulas.columns import variables_of
 from qregime.regime.formulas.expectation import covariance_key, design_matrix
 from qregime.regime.model.parts import Calibration
-from qregime.regime.recommending.patient import Inputs
-from qregime.regime.recommending.recommendation import Calibrated
+from qregime.regime.recommending.case import Case, Fields
 from qregime.regime.spec.expansion import StageDesign
 
 
 class Calibrator:
-    def __init__(self, design: StageDesign, stored: Calibration | None) -> None:
+    def __init__(self, design: StageDesign, stored: Calibration | None, designs: Sequence[StageDesign]) -> None:
         self._design = design
         self._law = Law.of(design, stored) if stored else None
         self._own = design.spec.stages[design.index].measurements
         self._occasions = max((len(each.columns) for each in self._own.values() if each.raters), default=1)
+        self._names = [each.name for each in design.measured] or list(self._own)
+        used = {*variables_of(column for each in designs for column in each.columns)}
+        used |= {name for each in designs for _, condition in each.conditions for name in condition.variables}
+        self._means = {mean: name for mean, name in design.spec.means.items() if mean in used and name in self._own}
         self._errors: dict[str, Floats] = {}
         if self._law:
             variances = self._law.sigma_ee.diagonal()
             self._errors = {each.name: variances[design.loadings == at] for at, each in enumerate(design.measured)}
 
-    def tabulate(self, patients: Sequence[Inputs]) -> dict[str, Floats]:
+    def tabulate(self, cases: Sequence[Case]) -> dict[str, Floats]:
         """(patients, occasions) for each of the stage's own measurements."""
-        rows = [patient.readings[name] for name in self._own for patient in patients]
+        rows = [case.readings.get(name, ()) for name in self._own for case in cases]
         occasions = max([self._occasions, *map(len, rows)])
-        table = np.array([[*row, *[None] * (occasions - len(row))] for row in rows], dtype=np.float64)
-        return dict(zip(self._own, table.reshape(len(self._own), len(patients), occasions), strict=True))
-
-    def summarise(self, readings: dict[str, Floats]) -> Readings | None:
-        signals = self._design.own_signals
-        return Readings.of(signals, by_signal(signals, readings)) if signals else None
+        table = np.array(
+            [row if len(row) == occasions else [*row, *[None] * (occasions - len(row))] for row in rows], float
+        )
+        return dict(zip(self._own, table.reshape(len(self._own), len(cases), occasions), strict=True))
 
     def calibrate(self, raw: dict[str, Floats], readings: dict[int, Readings], values: Values, patients: int) -> Values:
-        """X̂ and its covariances or, for a model that takes readings as exact, those."""
+        """X̂ and its covariances or, for a model that takes readings as exact, those. Adds this stage's `readings`."""
+        means = {mean: mean_reading(raw[name]) for mean, name in self._means.items()}
         if self._law is None:
             summarise = first_reading if self._design.spec.calibration == "first" else mean_reading
-            return {name: summarise(each) for name, each in raw.items()}
+            return means | {name: summarise(each) for name, each in raw.items()}
+        if signals := self._design.own_signals:
+            readings[self._design.index] = Readings.of(signals, by_signal(signals, raw))
         z = design_matrix(self._design.predictors, values, patients)
-        return self._law.calibrate([readings[stage] for stage in self._design.calibrated_stages], z, spread=True)
+        return means | self._law.calibrate(
+            [readings[stage] for stage in self._design.calibrated_stages], z, spread=True
+        )
 
     def next_errors(self, raw: dict[str, Floats], patients: int) -> Floats:
         """(patients, own measurements): the error variance of one more reading.
@@ -57,18 +64,21 @@ class Calibrator:
             )
         return errors
 
-    def describe(self, values: Values, patients: Sequence[Inputs]) -> Iterator[dict[str, Calibrated] | None]:
-        """For each patient; None where it overflows."""
-        names = [each.name for each in self._design.measured] or list(self._own)
-        estimates = np.array([values[name] for name in names]).reshape(len(names), len(patients))
-        sds = [[None] * len(names)] * len(patients)
-        if self._law:
-            sds = np.sqrt(np.maximum([values[covariance_key(name, name)] for name in names], 0.0)).T.tolist()
-        first_only = self._design.spec.calibration == "first"
-        rows = zip(patients, estimates.T.tolist(), sds, np.isfinite(estimates).all(axis=0).tolist(), strict=True)
-        for patient, estimate, sd, finite in rows:
-            calibrated = {}
-            for at, name in enumerate(names):
-                used = 1 if first_only else len(readings := patient.readings[name]) - readings.count(None)
-                calibrated[name] = Calibrated(estimate=estimate[at], sd=sd[at], replicates=used)
-            yield calibrated if finite else None
+    def describe(self, values: Values, cases: Sequence[Case]) -> list[Fields | None]:
+        """For each patient, each measurement's `Calibrated`; None where one overflows."""
+        described: list[Fields] = [{} for _ in cases]
+        first_only, total = self._design.spec.calibration == "first", np.zeros(len(cases))
+        for name in self._names:
+            total += values[name]
+            variances = values[covariance_key(name, name)].tolist() if self._law else [None] * len(cases)
+            for each, case, estimate, variance in zip(described, cases, values[name].tolist(), variances, strict=True):
+                used = 1 if first_only else len(readings := case.readings[name]) - readings.count(None)
+                if variance is None:
+                    each[name] = {"estimate": estimate, "replicates": used}
+                else:
+                    each[name] = {
+                        "estimate": estimate,
+                        "sd": variance**0.5 if variance > 0 else 0.0,
+                        "replicates": used,
+                    }
+        return [each if finite else None for each, finite in zip(described, np.isfinite(total).tolist(), strict=True)]

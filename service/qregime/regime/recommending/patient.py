@@ -1,19 +1,29 @@
 """What is known about a new patient, and whether a regime can use it."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import Annotated, TypeAlias
 
 import numpy as np
-from pydantic import BeforeValidator, Field, PlainValidator, WithJsonSchema
+from pydantic import (
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    TypeAdapter,
+    ValidationError,
+    WithJsonSchema,
+    with_config,
+)
+from typing_extensions import TypedDict
 
-from qregime.regime.base.arrays import Values
 from qregime.regime.base.document import Document
-from qregime.regime.base.errors import Fault, fault, listed, refuse_any, suggestion
+from qregime.regime.base.errors import Fault, QregimeError, fault, listed, suggestion, validate
 from qregime.regime.base.labels import fold, label, number
 from qregime.regime.base.limits import Limits
-from qregime.regime.formulas.columns import Levels
-from qregime.regime.spec.fields import Label, Number, Spec
+from qregime.regime.formulas.categories import Levels
+from qregime.regime.recommending.case import Case
+from qregime.regime.spec.expansion import StageDesign
+from qregime.regime.spec.fields import Label, Number
 
 
 def _number_or_label(value: object) -> object:
@@ -28,6 +38,7 @@ NumberOrLabel: TypeAlias = Annotated[
     float | str, PlainValidator(_number_or_label), WithJsonSchema({"anyOf": [{"type": "number"}, {"type": "string"}]})
 ]
 _MAX_FAULTS = 20
+_A_MISSING_VALUE = "Holds one of the spec's `missing_values`. Send null for what is missing"
 
 
 class Patient(Document):
@@ -39,52 +50,74 @@ class Patient(Document):
     """Each measurement's readings: any number from one up, with null for a missed occasion or rater. Within a stage,
     readings at the same position are taken to be from the same occasion."""
     covariates: Annotated[dict[str, NumberOrLabel], BeforeValidator(_without_nulls)] = Field(default_factory=dict)
-    """Error-free numbers, and the levels of factors."""
+    """Error-free numbers, the levels of factors, and the other columns that the model's conditions name."""
     treatments: Annotated[dict[str, Label], BeforeValidator(_without_nulls)] = Field(default_factory=dict)
     """What was really given, by treatment column. Where an earlier one is absent, the recommended one is assumed."""
+    exclude: Annotated[dict[str, list[Label]], BeforeValidator(_without_nulls)] = Field(default_factory=dict)
+    """By treatment column, the treatments that this patient must not be given: an allergy, a refusal."""
 
 
-@dataclass(slots=True)
-class Inputs:
-    """A checked patient. Factors and treatments are codes in `values`."""
+@with_config(ConfigDict(strict=True, extra="forbid", allow_inf_nan=False))
+class _Plain(TypedDict, total=False):
+    """A `Patient` that needs no converting, as nearly all of a batch are. It is checked several times as fast."""
 
-    readings: Mapping[str, Sequence[float | None]]
-    values: Values
+    measurements: dict[str, list[float | None]]
+    covariates: dict[str, float | str]
+    treatments: dict[str, str]
+
+
+_PLAIN = TypeAdapter(_Plain).validator
 
 
 class PatientChecker:
-    def __init__(self, spec: Spec, levels: Levels, limits: Limits) -> None:
+    def __init__(self, designs: Sequence[StageDesign], levels: Levels, limits: Limits) -> None:
+        spec = designs[0].spec
         self._limits = limits
         self._levels = levels
+        self._means = spec.means
         self._measurements = {name: (each, *each.bounds) for name, each in spec.measurements.items()}
         self._codes = {name: {fold(each): code for code, each in enumerate(known)} for name, known in levels.items()}
+        self._spellings = {name: {each: code for code, each in enumerate(known)} for name, known in levels.items()}
         self._missing = spec.missing_numbers
-        self._homes = dict.fromkeys(self._measurements, "measurements")
-        for stage in spec.stages:
-            self._homes |= dict.fromkeys((*stage.covariates, *stage.factors), "covariates")
-            self._homes[stage.treatment.column] = "treatments"
+        self._flags = {name for design in designs for name in design.conditions.numbers}
+        self._inputs = {name for design in designs for name in design.own_inputs}
+        self._homes = dict.fromkeys(self._inputs, "covariates") | dict.fromkeys(self._measurements, "measurements")
+        self._homes |= {design.treatment: "treatments" for design in designs}
 
-    def check(self, patient: Patient, root: str) -> Inputs:
+    def open(self, root: str, patient: object) -> Case | QregimeError:
         """`root` is where the patient stands in the request."""
+        try:
+            parts = _PLAIN.validate_python(patient)
+        except ValidationError:
+            try:
+                parts = dict(validate(Patient, patient, "invalid_request", root))
+            except QregimeError as error:
+                return error
         faults: list[Fault] = []
-        values: Values = {}
-        for part in ("measurements", "covariates", "treatments"):
-            for name, value in getattr(patient, part).items():
+        values: dict[str, float] = {}
+        exclude: dict[str, list[int]] = {}
+        for part, given in parts.items():
+            for name, value in given.items():
                 try:
-                    if self._homes.get(name) != part:
-                        raise ValueError(self._why_unknown(name))
+                    if self._homes.get(name) != part and (part, self._homes.get(name)) != ("exclude", "treatments"):
+                        raise ValueError(self._why_unknown(name, part))
                     if part == "measurements":
                         self._check_readings(name, value)
+                    elif part == "exclude":
+                        exclude[name] = [self._code(name, each) for each in value]
                     else:
-                        values[name] = self._code(name, value) if name in self._codes else self._number(value)
+                        values[name] = self._code(name, value) if name in self._codes else self._number(name, value)
                 except ValueError as error:
                     faults.append(fault(f"{root}.{part}.{name}", str(error)))
                     if len(faults) >= _MAX_FAULTS:
                         break
-        refuse_any("invalid_patient", faults)
-        return Inputs(patient.measurements, values)
+        if faults:
+            return QregimeError("invalid_patient", faults)
+        readings = parts.get("measurements", {})
+        return Case(root, readings, values, exclude, self._inputs.difference(values, readings))
 
     def location(self, name: str, root: str) -> str:
+        name = self._means.get(name, name)
         return f"{root}.{self._homes[name]}.{name}"
 
     def _check_readings(self, name: str, readings: list[float | None]) -> None:
@@ -95,22 +128,31 @@ class PatientChecker:
             raise ValueError(f"Takes at most one reading from each rater, in the order {listed(measurement.columns)}")
         if readings.count(None) == len(readings):
             raise ValueError("Has no readings. Give at least one, or leave the measurement out")
+        if not self._missing.isdisjoint(readings):
+            raise ValueError(_A_MISSING_VALUE)
         for position, reading in enumerate(readings, start=1):
-            if reading is not None and not low <= self._number(reading) <= high:
+            if reading is not None and not low <= reading <= high:
                 raise ValueError(f"Reading {position} is outside {measurement.allowed_range}. Check its units")
 
-    def _number(self, value: object) -> float:
+    def _number(self, name: str, value: object) -> float:
+        if name in self._flags and (word := fold(label(value))) in ("false", "true"):
+            return float(word == "true")
         if (result := number(value)) in self._missing:
-            raise ValueError("Holds one of the spec's `missing_values`. Send null for what is missing")
+            raise ValueError(_A_MISSING_VALUE)
         return result
 
     def _code(self, name: str, value: object) -> int:
+        if isinstance(value, str) and value in self._spellings[name]:
+            return self._spellings[name][value]
         code = self._codes[name].get(fold(label(value)))
         if code is None:
             raise ValueError(f"The model has not seen this label. It knows {listed(self._levels[name])}")
         return code
 
-    def _why_unknown(self, name: str) -> str:
+    def _why_unknown(self, name: str, part: str) -> str:
+        if part == "exclude":
+            columns = [each for each, home in self._homes.items() if home == "treatments"]
+            return f"Is not a treatment column. The model has {listed(columns)}"
         if name in self._homes:
             return f"Belongs under `{self._homes[name]}`"
         return f"The model has no input of this name.{suggestion(name, self._homes)}"

@@ -1,19 +1,13 @@
 """The answer for one patient. Fields that do not apply are left out of its JSON."""
 
-from dataclasses import dataclass
 from typing import Annotated
 
-from pydantic import ConfigDict, Field, with_config
+from pydantic import Field
 
 from qregime.regime.base.document import Document, Notice, absent
 
-# The parts are dataclasses because a batch makes a dozen for each patient, and validating them took much of its time.
-_CONFIG = ConfigDict(use_attribute_docstrings=True)
 
-
-@with_config(_CONFIG)
-@dataclass(slots=True)
-class Interval:
+class Interval(Document):
     """A confidence interval at the level of the model's bootstrap."""
 
     lower: float
@@ -22,27 +16,24 @@ class Interval:
     """The upper limit."""
 
 
-@with_config(_CONFIG)
-@dataclass(slots=True, kw_only=True)
-class Option:
-    """One of a stage's treatments, for this patient."""
+class Option(Document):
+    """One of a stage's open treatments, for this patient."""
 
     treatment: str
     """Its label."""
-    value: float
-    """The expected outcome with this treatment now and the best ones later."""
-    blip: float
-    """That value less the reference treatment's."""
+    value: float | None
+    """The expected outcome with this treatment now and the best ones later. Null if it is the only option, and the
+    model has no Q for such a patient."""
+    blip: float | None
+    """That value less the first option's, which is the reference if that is open."""
     interval: Annotated[Interval | None, Field(exclude_if=absent)] = None
-    """For the blip at the calibrated values. Absent for the reference, and for a model without a bootstrap."""
+    """For the blip at the calibrated values. Absent for the first option, and for a model without a bootstrap."""
     probability_best: float
     """The chance that this is truly the best treatment, counting what is unknown about both the patient's true values
     and the coefficients. Without a bootstrap the coefficients are taken as exact, so it is too sure."""
 
 
-@with_config(_CONFIG)
-@dataclass(slots=True, kw_only=True)
-class Calibrated:
+class Calibrated(Document):
     """What a patient's readings say about a measurement's true value."""
 
     estimate: float
@@ -53,9 +44,7 @@ class Calibrated:
     """The number of readings used."""
 
 
-@with_config(_CONFIG)
-@dataclass(slots=True)
-class Remeasure:
+class Remeasure(Document):
     """What one more reading would be worth. The coefficients are taken as they are, with or without a bootstrap."""
 
     probability_of_change: float
@@ -64,19 +53,37 @@ class Remeasure:
     """By how much it improves the outcome on average. Never negative, whatever the goal."""
 
 
-@with_config(_CONFIG)
-@dataclass(slots=True, kw_only=True)
-class StageRecommendation:
+class Excluded(Document):
+    """A treatment that is not open to this patient."""
+
+    treatment: str
+    """Its label."""
+    reason: str
+    """The condition that they do not meet, or that the request excluded it."""
+
+
+class Ineligible(Document):
+    """A stage that has no decision for this patient. No later one has."""
+
+    stage: int
+    """Counted from 1."""
+    reason: str
+    """The condition that they do not meet, or why no treatment is open."""
+
+
+class StageRecommendation(Document):
     """The answer at one stage, from what was known at that stage alone."""
 
     stage: int
     """Counted from 1."""
     treatment: str
-    """The treatment with the best value. A tie goes to the reference."""
-    value: float
-    """Its value."""
+    """The treatment with the best value. A tie goes to the first option."""
+    value: float | None
+    """Its value, if the model has one."""
     options: list[Option]
-    """Every treatment, the reference first."""
+    """Every treatment that is open to this patient, the reference first."""
+    excluded: list[Excluded] | None = Field(default=None, exclude_if=absent)
+    """The others. Absent if the model has no conditions and the patient no `exclude`."""
     calibrated: dict[str, Calibrated]
     """This stage's measurements and, with `calibration: history`, the earlier ones as they now look."""
     remeasure: dict[str, Remeasure]
@@ -86,9 +93,7 @@ class StageRecommendation:
     """Earlier treatments that were not given in the request, and are taken to be the recommended ones."""
 
 
-@with_config(_CONFIG)
-@dataclass(slots=True, kw_only=True)
-class PendingStage:
+class PendingStage(Document):
     """A stage that cannot be answered yet."""
 
     stage: int
@@ -106,7 +111,9 @@ class Recommendation(Document):
     stages: list[StageRecommendation]
     """The stages that could be answered, in order."""
     pending: list[PendingStage]
-    """The rest."""
+    """The rest, unless the patient is `ineligible`."""
+    ineligible: list[Ineligible] = Field(default_factory=list)
+    """The stage that the patient does not enter, or at which nothing is open, if there is one."""
     warnings: list[Notice]
     """`extrapolation` beyond what was fitted; `unseen_history` for a stage that no such patient entered; `uncalibrated`
     for a model that ignores reading error."""

@@ -1,34 +1,28 @@
 """One stage of a stored regime, applied to the histories of a few new patients at once."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+import math
+from collections.abc import Iterator, Sequence
+from itertools import compress
 
 import numpy as np
 
-from qregime.regime.base.arrays import Floats, Value, Values
-from qregime.regime.base.document import Notice
+from qregime.regime.base.arrays import Floats, Integers, Mask, Value
 from qregime.regime.base.errors import listed
 from qregime.regime.base.linalg import times
 from qregime.regime.formulas.columns import variables_of
 from qregime.regime.learning.history import History
-from qregime.regime.learning.q_function import QFunction
+from qregime.regime.learning.q_function import QFunction, contrast_covariance
 from qregime.regime.model.parts import FittedStage
-from qregime.regime.recommending.recommendation import Interval, Option, Remeasure
+from qregime.regime.model.stored import FittedRegime, critical_value
+from qregime.regime.recommending.case import Fields
 from qregime.regime.recommending.uncertainty import Assessor
 from qregime.regime.spec.expansion import StageDesign
 
 _LARGEST = 1e80  # squared, and times any stored covariance, it is still finite
 
 
-@dataclass(slots=True)
-class Choice:
-    best: int
-    options: list[Option]
-    remeasure: dict[str, Remeasure]
-
-
 class Rule:
-    def __init__(self, design: StageDesign, stage: FittedStage) -> None:
+    def __init__(self, design: StageDesign, stage: FittedStage, regime: FittedRegime) -> None:
         self._design = design
         self._q = QFunction.of(design, stage)
         self._variables = stage.variables
@@ -36,72 +30,104 @@ class Rule:
         self._previous = design.spec.stages[design.index - 1].treatment.column if design.index else None
         self._untried = [stage.untried_after(earlier) for earlier in design.earlier_treatments]
         self._sign = design.spec.outcome.sign
-        self._z = design.spec.bootstrap.z
-        psi, blocks = stage.blip_arrays()
-        self._variances = None if blocks is None else np.hstack([blocks[arm, :, arm] for arm in range(len(psi))])
-        covariance = np.zeros((psi.size, psi.size)) if blocks is None else blocks.reshape(psi.size, psi.size)
+        self._z = regime.critical_value
+        self._covariance = None
+        if (contrasts := contrast_covariance(design, stage)) is not None:  # as (terms, base × treatment × terms)
+            self._covariance = np.ascontiguousarray(contrasts.transpose(2, 0, 1, 3)).reshape(len(design.blip), -1)
+        # With few clusters the coefficients are less sure than their covariance says, by as much as t exceeds z.
+        covariance = (
+            np.zeros(2 * [len(stage.blip)]) if stage.blip_covariance is None else np.array(stage.blip_covariance)
+        )
+        covariance *= (self._z / critical_value(design.spec.bootstrap.confidence)) ** 2
         self._assessor = Assessor(design, self._sign * self._q.psi[:, :, 0], covariance)
 
-    def apply(self, history: History, errors: Floats) -> Iterator[Choice | None]:
-        """For each patient; None where the model is undefined or overflows. `errors` are `Calibrator.next_errors`."""
-        blips = self._q.blips(history)[:, 0]
-        values, best = self._q.baselines(history) + blips, (self._sign * blips).argmax(axis=1)
-        doubt = self._assessor.assess(history, best, errors)
-        numbers = (values, blips, self.margins(history), doubt.probability_best)
-        worths = (doubt.probability_of_change, doubt.expected_gain)
-        defined = np.abs(np.concatenate([history.blip, *numbers, *worths], axis=1)).max(axis=1) < _LARGEST
-        rows = zip(*[each.tolist() for each in (defined, best, *numbers, *worths, errors < np.inf)], strict=True)
-        labels, intervals = self._design.treatments, self._variances is not None
-        for usable, choice, value, blip, margin, chance, change, gain, readable in rows:
-            options = [
-                Option(
-                    treatment=label,
-                    value=value[at],
-                    blip=blip[at],
-                    interval=Interval(blip[at] - margin[at], blip[at] + margin[at]) if at and intervals else None,
-                    probability_best=chance[at],
-                )
-                for at, label in enumerate(labels)
-            ]
-            remeasure = {
-                name: Remeasure(change[at], gain[at]) for at, name in enumerate(self._assessor.readable) if readable[at]
-            }
-            yield Choice(choice, options, remeasure) if usable else None
+    def apply(self, history: History, open_: Mask, errors: Floats) -> Iterator[tuple[int, Fields] | None]:
+        """For each patient, the best of their (patients, treatments) open options and their `StageRecommendation`.
 
-    def margins(self, history: History) -> Floats:
-        """z √(h' Cov(ψ_a) h), for h the blip's terms at X̂: (patients, treatments)."""
-        margins = np.zeros((history.patients, len(self._design.treatments)))
-        if self._variances is not None:
-            terms = np.ascontiguousarray(history.blip)
-            variances = np.matvec(times(terms, self._variances).reshape(len(terms), -1, terms.shape[1]), terms)
-            margins[:, 1:] = self._z * np.sqrt(np.maximum(variances, 0.0))
+        None where the model is undefined or overflows. `errors` are `Calibrator.next_errors`.
+        """
+        blips, patients, base = self._q.blips(history)[:, 0], np.arange(history.patients), open_.argmax(axis=1)
+        values, best = self._q.baselines(history) + blips, np.where(open_, self._sign * blips, -np.inf).argmax(axis=1)
+        blips = blips - blips[patients, base, None]
+        doubt, margins = self._assessor.assess(history, open_, best, errors), self.margins(history, base)
+        numbers = (values, blips, blips - margins, blips + margins, doubt.probability_best)
+        table = np.concatenate([*numbers, doubt.probability_of_change, doubt.expected_gain, history.blip], axis=1)
+        defined = (np.abs(table).max(axis=1) < _LARGEST).tolist()
+
+        arms, readable, intervals = len(self._design.treatments), self._assessor.readable, self._covariance is not None
+        columns = table.T[: 5 * arms + 2 * len(readable)].tolist()
+        options = [
+            [
+                {
+                    "treatment": label,
+                    "value": value,
+                    "blip": blip,
+                    "interval": {"lower": low, "upper": high},
+                    "probability_best": chance,
+                }
+                for value, blip, low, high, chance in zip(*columns[at : 5 * arms : arms], strict=True)
+            ]
+            for at, label in enumerate(self._design.treatments)
+        ]
+        worths: list[Fields] = [{} for _ in defined]
+        for at, name in enumerate(readable):
+            for worth, change, gain, error in zip(
+                worths, *columns[5 * arms + at :: len(readable)], errors[:, at].tolist(), strict=True
+            ):
+                if error < math.inf:
+                    worth[name] = {"probability_of_change": change, "expected_gain": gain}
+        rows = zip(defined, best.tolist(), open_.tolist(), zip(*options, strict=True), worths, strict=True)
+        for usable, choice, flags, every, worth in rows:
+            own = list(compress(every, flags))
+            for option in own[: 1 if intervals else None]:
+                del option["interval"]
+            chosen = every[choice]
+            stage = {
+                "stage": self._design.number,
+                "treatment": chosen["treatment"],
+                "value": chosen["value"],
+                "options": own,
+                "remeasure": worth,
+            }
+            yield (choice, stage) if usable else None
+
+    def margins(self, history: History, base: Integers) -> Floats:
+        """z √(h' Cov(ψ_a − ψ_base) h), for h the blip's terms at X̂: (patients, treatments)."""
+        arms, patients = len(self._design.treatments), np.arange(history.patients)
+        if self._covariance is None:
+            return np.zeros((history.patients, arms))
+        terms = np.ascontiguousarray(history.blip)
+        halves = times(terms, self._covariance).reshape(len(terms), arms, arms, -1)[patients, base]
+        margins: Floats = self._z * np.sqrt(np.maximum(np.matvec(halves, terms), 0.0))
         return margins
 
-    def unseen(self, values: Values) -> Notice | None:
-        """Why the stage cannot be answered, if it saw no patient with this one's level. That is not the base level."""
-        for name, codes in self._design.unseen.items():
-            if values.get(name) in codes:
-                message = f"No patient with this {name!r} entered stage {self._design.number}, so it has no answer."
-                return Notice(code="unseen_history", message=message)
-        return None
-
-    def extrapolations(self, history: History) -> Iterator[tuple[int, Notice]]:
+    def extrapolations(self, history: History, options: Sequence[Sequence[bool]]) -> Iterator[tuple[int, str]]:
         """Each with the position of its patient."""
+        design = self._design
         if self._previous and any(self._untried):
             for patient, earlier in enumerate(history.values[self._previous].tolist()):
-                if untried := self._untried[int(earlier)]:
+                if untried := [
+                    each
+                    for each in compress(design.treatments, options[patient])
+                    if each in self._untried[int(earlier)]
+                ]:
                     message = (
-                        f"No patient was given {listed(untried)} at stage {self._design.number} after this patient's "
+                        f"No patient was given {listed(untried)} at stage {design.number} after this patient's "
                         f"{self._previous!r}, so the model has no evidence for that."
                     )
-                    yield patient, Notice(code="extrapolation", message=message)
+                    yield patient, message
+        for patient in np.flatnonzero(design.located(history.values)[0] < 0).tolist() if design.open_keys else ():
+            message = (
+                f"No patient had just these options at stage {design.number}, so their values may be off by a constant."
+            )
+            yield patient, message
         for at, patient in zip(*self._outside(history).nonzero(), strict=True):
             each = self._variables[at]
             message = (
-                f"{each.name!r} is outside the range that stage {self._design.number} was fitted on "
+                f"{each.name!r} is outside the range that stage {design.number} was fitted on "
                 f"({each.minimum:g} to {each.maximum:g}), so the model may not hold for this patient."
             )
-            yield patient, Notice(code="extrapolation", message=message)
+            yield patient, message
 
     def culprits(self, history: History, patient: int) -> list[str]:
         """The variables to blame where `apply` fails: those of undefined terms, else those out of range, else all."""

@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from qregime.regime.base.arrays import Floats, Integers, Value, Values
+from qregime.regime.base.arrays import Floats, Integers, Mask, Values
 from qregime.regime.base.linalg import square_root, times
 from qregime.regime.formulas.columns import variables_of
 from qregime.regime.formulas.expectation import covariance_key, design_matrix
@@ -33,7 +33,8 @@ class Assessor:
 
     def __init__(self, design: StageDesign, merits: Floats, covariance: Floats) -> None:
         self._design = design
-        self._merits = merits[1:]
+        self._merits = merits
+        self._contrasts = design.choices.contrasts
         self._covariance = covariance
         self._variables = variables_of(design.blip)
         self._tailoring = [
@@ -42,19 +43,22 @@ class Assessor:
         self._keys = [[covariance_key(first, second) for second in self._tailoring] for first in self._tailoring]
         self.readable = [each.name for each in design.measured if each.stage == design.index]
         self._shift_keys = [[covariance_key(read, each) for each in (*self._tailoring, read)] for read in self.readable]
-        self._closed_form = len(merits) == 2 and all(column.degree <= 1 for column in design.blip)
+        self._closed_form = len(self._contrasts) == 1 and all(column.degree <= 1 for column in design.blip)
 
-    def assess(self, history: History, best: Integers, errors: Floats) -> Doubt:
+    def assess(self, history: History, open_: Mask, best: Integers, errors: Floats) -> Doubt:
         """`errors` are the (patients, `readable`) error variances of one more reading."""
         spread, shifts = self._spread(history, self._keys, len(self._keys)), self.shifts(history, errors)
         if self._closed_form:
-            return self._normal(history, spread, shifts)
-        chances = np.empty((history.patients, 1 + len(self._merits)))
+            return self._normal(history, open_, spread, shifts)
+        chances = np.zeros(open_.shape)
         changes, gains = np.empty((2, *shifts.shape[:2]))
         for at in range(history.patients):
             values = {name: history.values[name][at : at + 1] for name in self._variables}
-            chances[at] = self.probability_best(values, spread[at])
-            changes[at], gains[at] = self.remeasure(values, spread[at], shifts[at], best[at])
+            options = open_[at].nonzero()[0]
+            chances[at, options] = self.probability_best(values, spread[at], options)
+            changes[at], gains[at] = self.remeasure(
+                values, spread[at], shifts[at], self._merits[options] - self._merits[best[at]]
+            )
         return Doubt(chances, changes, gains)
 
     def shifts(self, history: History, errors: Floats) -> Floats:
@@ -65,45 +69,49 @@ class Assessor:
         spread = self._spread(history, self._shift_keys, len(self._tailoring) + 1)
         return spread[:, :, :-1] / np.sqrt(np.where(errors > 0, spread[:, :, -1] + errors, np.inf))[:, :, None]
 
-    def probability_best(self, values: Values, spread: Floats) -> list[float]:
-        """P(a maximises ψ_a'·blip(X)), for one patient: the share of quasi-random draws of X and ψ that a wins."""
+    def probability_best(self, values: Values, spread: Floats, options: Integers) -> list[float]:
+        """P(a maximises ψ_a'·blip(X)) among a patient's options: its share of quasi-random draws of X and ψ."""
         nodes, coefficients = self._draws
-        moved = self._moved(values, _square_root(spread.tobytes()) @ nodes)
-        merits = np.einsum("tan,tn->an", coefficients, design_matrix(self._design.blip, moved, _NODES).T)
+        terms = design_matrix(self._design.blip, self._moved(values, _square_root(spread.tobytes()) @ nodes), _NODES)
+        merits = np.zeros((len(self._merits), _NODES))
+        merits[self._contrasts] = np.einsum("tan,tn->an", coefficients, terms.T)
+        merits = merits if len(options) == len(merits) else merits[options]
         if not math.isfinite(merits.sum()):
             merits = merits[:, np.isfinite(merits).all(axis=0)]
-        top = np.maximum(merits.max(axis=0), 0.0)
-        undecided, left = top > 0, [len(top)]
-        for merit in merits:  # a tie goes to the earlier treatment
+        top = merits.max(axis=0)
+        left, undecided = [len(top)], True
+        for merit in merits[:-1]:  # a tie goes to the earlier treatment
+            undecided = (merit < top) & undecided
             left.append(int(np.count_nonzero(undecided)))
-            undecided &= merit < top
         return [(before - after) / (len(top) or math.nan) for before, after in pairwise([*left, 0])]
 
-    def remeasure(self, values: Values, spread: Floats, shifts: Floats, best: int) -> tuple[Floats, Floats]:
-        """P(gain > 0) and E[gain], where gain = max_a blip_a − blip_best after one more reading, for one patient.
+    def remeasure(self, values: Values, spread: Floats, shifts: Floats, rivals: Floats) -> tuple[Floats, Floats]:
+        """P(gain > 0) and E[gain], where gain = max_a (ψ_a − ψ_best)'·blip after one more reading, for one patient.
 
-        Each is (measurements read again,), over evenly likely values of that reading.
+        `rivals` has each open option's ψ_a − ψ_best. The results are (measurements read again,), over evenly likely
+        values of that reading.
         """
         moves = (shifts.T[:, :, None] * _quantiles()).reshape(len(spread), size := len(shifts) * _READING_NODES)
         moved = self._moved(values, moves)
         if self._design.expected:
             after = (spread - shifts[:, :, None] * shifts[:, None]).repeat(_READING_NODES, axis=0)
             moved |= {key: after[:, row, at] for row, keys in enumerate(self._keys) for at, key in enumerate(keys)}
-        merits = self._merits @ design_matrix(self._design.blip, moved, size, expected=self._design.expected).T
-        gains = (np.maximum(merits.max(axis=0), 0.0) - (merits[best - 1] if best else 0.0)).reshape(-1, _READING_NODES)
-        defined: Value = _READING_NODES
-        if not math.isfinite(gains.sum()):
+        terms = design_matrix(self._design.blip, moved, size, expected=self._design.expected)
+        gains = (rivals @ terms.T).max(axis=0).reshape(-1, _READING_NODES)
+        totals, defined = gains.sum(axis=1), _READING_NODES
+        if not math.isfinite(totals.sum()):
             defined, gains = np.isfinite(gains).sum(axis=1), np.where(np.isfinite(gains), gains, 0.0)
-        return np.array([np.count_nonzero(each) for each in gains > 0]) / defined, gains.sum(axis=1) / defined
+            totals = gains.sum(axis=1)
+        return np.array([np.count_nonzero(each) for each in gains > 0]) / defined, totals / defined
 
     def _moved(self, values: Values, moves: Floats) -> Values:
         """One patient as many, whose measurements are off by the (measurements, nodes) `moves`."""
         moved = {name: values[name] + move for name, move in zip(self._tailoring, moves, strict=True)}
         return {name: value.repeat(moves.shape[1]) for name, value in values.items() if name not in moved} | moved
 
-    def _normal(self, history: History, spread: Floats, shifts: Floats) -> Doubt:
-        """Two treatments and a blip that is linear in the measurements: one normal variable decides."""
-        terms, psi = np.ascontiguousarray(history.blip), self._merits[0]
+    def _normal(self, history: History, open_: Mask, spread: Floats, shifts: Floats) -> Doubt:
+        """One contrast and a blip that is linear in the measurements: one normal variable decides."""
+        terms, psi = np.ascontiguousarray(history.blip), self._merits[self._contrasts[0]]
         zeros = np.zeros(history.patients)
         origin = history.values | dict.fromkeys(self._tailoring, zeros)
         slopes = np.empty((history.patients, len(self._tailoring), len(psi)))
@@ -113,12 +121,15 @@ class Assessor:
         merit, from_patient = np.vecdot(terms, psi), slopes @ (np.outer(psi, psi) + self._covariance) @ slopes.mT
         variance = np.vecdot(times(terms, self._covariance), terms) + (from_patient * spread).sum(axis=(1, 2))
         better = np.where(variance > 0, ndtr(merit / np.sqrt(variance)), merit > 0)
+        chances, choice = np.zeros(open_.shape), open_.sum(axis=1, keepdims=True) > 1
+        first, second = self._design.choices.groups[0]
+        chances[:, first], chances[:, second] = 1 - better, better
 
-        shift = np.abs(np.matvec(shifts, np.matvec(slopes, psi)))
+        shift = np.abs(np.matvec(shifts, np.matvec(slopes, psi))) * choice
         z = np.fmin(np.abs(merit)[:, None] / shift, 40.0)  # where the normal density is 0
         flips = ndtr(-z)
         gains = shift * np.maximum(np.exp(-z * z / 2) / math.sqrt(2 * math.pi) - z * flips, 0.0)
-        return Doubt(np.array([1 - better, better]).T, flips, gains)
+        return Doubt(np.where(choice, chances, open_), flips, gains)
 
     def _spread(self, history: History, keys: list[list[str]], width: int) -> Floats:
         """(patients, ·, ·) conditional covariances."""
@@ -131,11 +142,11 @@ class Assessor:
         """(measurements, nodes) standard normals, and (terms, treatments, nodes) coefficients."""
         from scipy.stats.qmc import Sobol
 
-        measurements = len(self._tailoring)
-        points = Sobol(measurements + self._merits.size, rng=0).random(_NODES)
+        measurements, merits = len(self._tailoring), self._merits[self._contrasts]
+        points = Sobol(measurements + merits.size, rng=0).random(_NODES)
         normals = ndtri(np.clip(np.ascontiguousarray(points.T), 1e-9, 1 - 1e-9))
         noise = square_root(self._covariance) @ normals[measurements:]
-        coefficients = self._merits[..., None] + noise.reshape(*self._merits.shape, -1)
+        coefficients = merits[..., None] + noise.reshape(*merits.shape, -1)
         return normals[:measurements], np.ascontiguousarray(coefficients.swapaxes(0, 1))
 
 

@@ -1,17 +1,38 @@
 """Each stage's model, once the levels of factors and treatments are known. Fitting and recommending share it."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 
-from qregime.regime.base.arrays import Integers
-from qregime.regime.base.errors import QregimeError
-from qregime.regime.formulas.columns import INTERCEPT, Coding, Column, Factor, Levels, indicators, variables_of
+from qregime.regime.base.arrays import Floats, Integers, Values, derived_key
+from qregime.regime.formulas.categories import Levels
+from qregime.regime.formulas.columns import (
+    INTERCEPT,
+    Coding,
+    Column,
+    Factor,
+    Indicator,
+    indicators,
+    variables_of,
+)
 from qregime.regime.formulas.expectation import count_nodes
 from qregime.regime.formulas.expression import Expression
+from qregime.regime.spec.choices import Choices
+from qregime.regime.spec.conditions import Conditions
 from qregime.regime.spec.fields import Spec
 from qregime.regime.spec.plan import Plan
 from qregime.regime.spec.signals import Measured, Signal, loadings, signals_of
+
+
+@dataclass(frozen=True)
+class Shape:
+    """What the patients decided about a stage's columns."""
+
+    unseen: Levels
+    """The levels that none of its patients with a choice has. They get no column in its regression."""
+    choices: Choices
+    left_out: Mapping[str, Collection[str]] = field(default_factory=dict)
+    """For `treatment_free`, `propensity` and `calibration`: the columns that the others determine at this stage."""
 
 
 @dataclass(frozen=True)
@@ -22,6 +43,12 @@ class StageDesign:
     index: int
     treatment: str
     treatments: tuple[str, ...]
+    choices: Choices
+    conditions: Conditions
+    inputs: tuple[str, ...]
+    """The variables that a patient with a choice must have."""
+    numeric_variables: tuple[str, ...]
+    """The measurements and covariates that the stage's answer depends on."""
     earlier_treatments: tuple[str, ...]
     """Those of the stage before."""
     expected: bool
@@ -29,6 +56,7 @@ class StageDesign:
     treatment_free: tuple[Column, ...]
     blip: tuple[Column, ...]
     propensity: tuple[Column, ...]
+    dropout: tuple[Column, ...]
     measured: tuple[Measured, ...]
     """The measurements that this stage calibrates."""
     given: tuple[Column, ...]
@@ -42,7 +70,7 @@ class StageDesign:
 
     @cached_property
     def fitted_on(self) -> str:
-        return f"patients of stage {self.number}"
+        return f"patients {'with a choice at' if self.open_keys else 'of'} stage {self.number}"
 
     @cached_property
     def calibrated_on(self) -> str:
@@ -65,7 +93,7 @@ class StageDesign:
 
     @property
     def columns(self) -> tuple[Column, ...]:
-        return (*self.treatment_free, *self.blip, *self.propensity, *self.given)
+        return (*self.treatment_free, *self.blip, *self.propensity, *self.dropout, *self.given)
 
     @cached_property
     def signals(self) -> tuple[Signal, ...]:
@@ -85,16 +113,44 @@ class StageDesign:
         return tuple(dict.fromkeys(each.stage for each in self.measured))
 
     @cached_property
-    def numeric_variables(self) -> list[str]:
-        """The measurements and covariates that the stage's answer depends on."""
-        used = variables_of((*self.treatment_free, *self.blip, *self.given))
-        names = dict.fromkeys((*used, *(each.name for each in self.measured)))
-        return [name for name in names if name not in self.spec.label_columns]
+    def own_inputs(self) -> tuple[str, ...]:
+        """What the stage adds to a patient's history: its variables, and the columns that its conditions bring."""
+        return (*self.spec.stages[self.index].variables, *self.conditions.numbers, *self.conditions.factors)
+
+    @cached_property
+    def contrasts(self) -> tuple[str, ...]:
+        """The treatments that have a blip."""
+        return tuple(self.treatments[code] for code in self.choices.contrasts)
+
+    @cached_property
+    def propensity_terms(self) -> tuple[str, ...]:
+        """The names of its coefficients. With one contrast they need not say whose they are."""
+        prefixes = [f"{self.treatment}[{each}]:" for each in self.contrasts] if len(self.contrasts) > 1 else [""]
+        return tuple(prefix + column.name for prefix in prefixes for column in self.propensity)
+
+    @cached_property
+    def open_keys(self) -> list[str]:
+        """Where `Values` say whether each treatment is open. Empty if all are open to all."""
+        return [derived_key(f"open {self.index} {code}") for code in range(len(self.treatments))] * bool(
+            self.conditions.allowed
+        )
+
+    def option_values(self, openness: Floats) -> Values:
+        """What the stage's columns need of (patients, treatments) open options."""
+        if not self.open_keys:
+            return {}
+        places = zip(_option_keys(self.index), self.choices.locate(openness == 1), strict=True)
+        return dict(zip(self.open_keys, openness.T, strict=True)) | dict(places)
+
+    def located(self, values: Values) -> tuple[Floats, Floats]:
+        """Each patient's set and group of options, from their `option_values`."""
+        sets, groups = _option_keys(self.index)
+        return values[sets], values[groups]
 
     @cached_property
     def blip_terms(self) -> tuple[tuple[str, str], ...]:
         """The treatment and term of each blip coefficient."""
-        return tuple((treatment, column.name) for treatment in self.treatments[1:] for column in self.blip)
+        return tuple((treatment, column.name) for treatment in self.contrasts for column in self.blip)
 
     @cached_property
     def regressors(self) -> tuple[str, ...]:
@@ -103,13 +159,15 @@ class StageDesign:
         return (*(column.name for column in self.treatment_free), *(name.removesuffix(":Intercept") for name in blip))
 
 
-def stage_designs(plan: Plan, levels: Levels, unseen: Sequence[Levels]) -> tuple[StageDesign, ...]:
-    """`unseen` has, for each stage, the levels that none of its patients has. They get no column there."""
-    return tuple(_stage_design(plan, index, levels, each) for index, each in enumerate(unseen))
+def stage_designs(plan: Plan, levels: Levels, shapes: Sequence[Shape]) -> tuple[StageDesign, ...]:
+    return tuple(_stage_design(plan, index, levels, shapes) for index in range(len(shapes)))
 
 
 def check_size(patients: int, designs: Sequence[StageDesign], plan: Plan) -> None:
-    terms = sum(max(len(design.regressors), len(design.given), len(design.propensity)) for design in designs)
+    terms = sum(
+        max(len(design.regressors), len(design.given), len(design.propensity_terms), len(design.dropout))
+        for design in designs
+    )
     plan.limits.check("max_cells", patients * terms, "spec.stages", "patients × terms")
     if plan.spec.nonlinear == "expected":
         terms += sum(count_nodes(column) for design in designs for column in design.columns if column.degree > 1)
@@ -119,43 +177,79 @@ def check_size(patients: int, designs: Sequence[StageDesign], plan: Plan) -> Non
     )
 
 
-def _stage_design(plan: Plan, index: int, levels: Levels, unseen: Levels) -> StageDesign:
-    spec, formulas, location = plan.spec, plan.formulas[index], f"spec.stages[{index}]"
+def _stage_design(plan: Plan, index: int, levels: Levels, shapes: Sequence[Shape]) -> StageDesign:
+    spec, formulas, shape = plan.spec, plan.formulas[index], shapes[index]
     *earlier, treatment = (stage.treatment.column for stage in spec.stages[: index + 1])
-    treatments = levels[treatment]
-    if spec.method == "dwols" and len(treatments) > 2:
-        message = f"`dwols` takes two treatments a stage, and {treatment!r} has {len(treatments)}."
-        raise QregimeError.at("invalid_spec", f"{location}.treatment", message)
-    seen = {
-        name: [each for each in indicators(name, levels) if each.level not in unseen.get(name, ())] for name in levels
-    }
-    coding = Coding(seen, earlier, () if spec.naive else tuple(spec.measurements))
+    treatments, calibrated = levels[treatment], () if spec.naive else tuple(spec.measurements)
+    every = {name: indicators(name, levels) for name in spec.label_columns}
+    seen = {name: [each for each in every[name] if each.level not in shape.unseen.get(name, ())] for name in every}
+    coding, for_all = Coding(seen, earlier, calibrated, levels), Coding(every, earlier, calibrated, levels)
 
-    covered = () if spec.naive else range(0 if spec.calibration == "history" else index, index + 1)
+    covered = plan.calibrated_stages(index)
     measured = tuple(Measured(name, at, each) for at in covered for name, each in spec.stages[at].measurements.items())
     given: list[Factor] = []
     categories: list[str] = []
     if measured:
         categories = [name for at in covered for name in spec.stages[at].factors] + [earlier[at] for at in covered[:-1]]
         given += [Expression.variable(name) for at in covered for name in spec.stages[at].covariates]
-        given += [indicator for name in categories for indicator in seen[name][1:]]
+        given += [each for name in categories for each in (every if spec.calibrates_all_read else seen)[name][1:]]
 
-    terms = coding.count(formulas.treatment_free) + (len(treatments) - 1) * coding.count(formulas.blip)
-    widest = max(terms, coding.count(formulas.propensity), len(given))
-    plan.limits.check("max_terms", widest, location, "terms after expansion")
+    sets, groups = _option_indicators(index, treatments, shape.choices)
+    blips = len(shape.choices.contrasts) + len(groups) - 1
+    terms = coding.count(formulas.treatment_free) + len(sets) - 1 + blips * coding.count(formulas.blip)
+    widest = max(terms, coding.count(formulas.propensity), for_all.count(formulas.dropout), len(given))
+    plan.limits.check("max_terms", widest, f"spec.stages[{index}]", "terms after expansion")
 
-    used = {*earlier, *categories, *(each.key for term in (*formulas.treatment_free, *formulas.blip) for each in term)}
+    blip, dropout = coding.expand(formulas.blip), for_all.expand(formulas.dropout)
+    # The set of open options confounds the treatment, and each further group's reference has an effect of its own.
+    structure = [(each,) for each in sets[1:]] + [(each, *term.factors) for each in groups[1:] for term in blip[1:]]
+    if dropout and index and plan.conditions[index - 1].allowed:
+        before, _ = _option_indicators(index - 1, levels[earlier[-1]], shapes[index - 1].choices)
+        dropout += tuple(Column.of([each], ()) for each in before)
+    parts = {
+        "treatment_free": (
+            *coding.expand(formulas.treatment_free),
+            *(Column.of(each, calibrated) for each in structure),
+        ),
+        "propensity": coding.expand(formulas.propensity),
+        "calibration": tuple(Column.of([factor], ()) for factor in given),
+    }
+    kept = {
+        part: tuple(each for each in parts[part] if each.name not in shape.left_out.get(part, ())) for part in parts
+    }
+
+    variables = variables_of((*parts["treatment_free"], *blip, *parts["calibration"]))
+    numeric = dict.fromkeys((*variables, *(each.name for each in measured)))
+    used = {*earlier, *categories, *variables}
+    used |= {each.key for term in (*formulas.treatment_free, *formulas.blip) for each in term}
     return StageDesign(
         spec=spec,
         index=index,
         treatment=treatment,
         treatments=treatments,
+        choices=shape.choices,
+        conditions=plan.conditions[index].coded(levels, treatments),
+        inputs=plan.inputs(index),
+        numeric_variables=tuple(name for name in numeric if name not in levels),
         earlier_treatments=levels[earlier[-1]] if earlier else (),
         expected=spec.nonlinear == "expected",
-        treatment_free=coding.expand(formulas.treatment_free),
-        blip=coding.expand(formulas.blip),
-        propensity=coding.expand(formulas.propensity),
+        treatment_free=kept["treatment_free"],
+        blip=blip,
+        propensity=kept["propensity"],
+        dropout=dropout,
         measured=measured,
-        given=tuple(Column.of([factor], ()) for factor in given),
-        unseen={name: frozenset(map(levels[name].index, labels)) for name, labels in unseen.items() if name in used},
+        given=kept["calibration"],
+        unseen={name: frozenset(map(levels[name].index, each)) for name, each in shape.unseen.items() if name in used},
     )
+
+
+def _option_indicators(index: int, treatments: Sequence[str], choices: Choices) -> list[list[Indicator]]:
+    """Of each set of open options, and of each group of sets."""
+    return [
+        [Indicator(key, at, ", ".join(treatments[code] for code in codes), word) for at, codes in enumerate(each)]
+        for key, word, each in zip(_option_keys(index), ("open", "among"), (choices.sets, choices.groups), strict=True)
+    ]
+
+
+def _option_keys(index: int) -> tuple[str, str]:
+    return derived_key(f"set {index}"), derived_key(f"group {index}")

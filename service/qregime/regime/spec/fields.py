@@ -2,14 +2,14 @@
 
 import re
 from numbers import Real
-from statistics import NormalDist
 from typing import Annotated, Literal, Self, TypeAlias
 
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from qregime.regime.base.document import Document
+from qregime.regime.base.document import Document, absent, empty
 from qregime.regime.base.labels import NUMBER, label, number
+from qregime.regime.formulas.expression import mean_name
 
 
 def _name(text: str) -> str:
@@ -79,6 +79,9 @@ class Treatment(Document):
     """The column with the treatment given. Empty means the patient entered neither this stage nor a later one."""
     reference: Label | None = None
     """The treatment that blips are measured against. Optional only for 0/1, -1/1, no/yes and false/true."""
+    allowed: dict[Label, str] = Field(default_factory=dict, max_length=100, exclude_if=empty)
+    """From a treatment to the condition under which a patient may be given it, such as `resp == 0 and a1 != 'cbt'`.
+    One that is not listed is open to all."""
 
 
 class Measurement(Document):
@@ -122,6 +125,9 @@ class Stage(Document):
 
     treatment: Treatment
     """The decision."""
+    eligible: str | None = Field(default=None, exclude_if=absent)
+    """The condition under which a patient gets this decision, such as `mean(sbp) > 140`. At stage 1 the others are
+    left out. Later they have left care, whatever their treatment cell holds."""
     measurements: dict[Name, Measurement] = Field(default_factory=dict)
     """Error-prone variables, under the names that formulas use."""
     covariates: tuple[Name, ...] = ()
@@ -134,7 +140,10 @@ class Stage(Document):
     blip: str | None = None
     """Formula for the effect of each other treatment. Default: this stage's variables."""
     propensity: str | None = None
-    """Formula for the log odds of the non-reference treatment. Required by, and only for, `dwols`."""
+    """Formula for the log odds of each treatment against the reference. Required by, and only for, `dwols`."""
+    dropout: str | None = Field(default=None, exclude_if=absent)
+    """For `missing: adjust`, from stage 2 on: a formula of what is known about patients lost before this stage.
+    Default: the stage before's regressors and, with `per_stage`, its outcome times its treatment."""
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -165,11 +174,6 @@ class Bootstrap(Document):
             raise ValueError("`m_out_of_n` needs resamples, but `samples` is 0")
         return self
 
-    @property
-    def z(self) -> float:
-        """How many standard errors an interval reaches on either side."""
-        return NormalDist().inv_cdf((1 + self.confidence) / 2)
-
 
 class Spec(Document):
     """Describes a table with one row per patient, and the regime to learn from it. Other columns are ignored."""
@@ -178,18 +182,25 @@ class Spec(Document):
     """What to optimise."""
     stages: tuple[Stage, ...] = Field(min_length=1)
     """The decision points, in order."""
+    id: Name | None = Field(default=None, exclude_if=absent)
+    """The column that names the patient. A repeat is refused. Its values are never stored."""
+    cluster: Name | None = Field(default=None, exclude_if=absent)
+    """The column of a site or family. Resamples take whole clusters."""
+    weights: Name | None = Field(default=None, exclude_if=absent)
+    """A column of sampling weights. Only their ratios matter."""
     calibration: Literal["stage", "history", "mean", "first"] = "stage"
     """`stage` calibrates each stage on its own, as published; `history` uses all that is known by then. `mean` and
     `first` take the mean or first reading as exact, for comparison."""
     nonlinear: Literal["plug_in", "expected"] = "plug_in"
     """For a term f(X) of a measurement: f of the calibrated value, as published, or the expected value of f(X)."""
     method: Literal["q_learning", "dwols"] = "q_learning"
-    """`dwols` weights by a propensity model, for observational records with two treatments a stage."""
+    """`dwols` weights by a propensity model, for observational records."""
     pseudo_outcome: Literal["predicted", "observed"] | None = None
     """What earlier stages regress on: the best predicted outcome (the default), or the observed outcome plus the
     estimated regret (always so for `dwols`)."""
-    missing: Literal["error", "drop"] = "error"
-    """What to do with a patient who lacks the outcome, or an input of a stage they entered."""
+    missing: Literal["error", "drop", "adjust"] = "error"
+    """What to do with a patient who was lost, such as one who lacks the outcome or an input of a later stage: name
+    their rows, leave them out, or keep what is known of them and predict the rest."""
     missing_values: tuple[Label, ...] = Field(default=(), max_length=100)
     """Your own codes for a missing value, such as `-99`, in any column."""
     bootstrap: Bootstrap = Field(default_factory=Bootstrap)
@@ -205,6 +216,22 @@ class Spec(Document):
         return {name: each for stage in self.stages for name, each in stage.measurements.items()}
 
     @property
+    def means(self) -> dict[str, str]:
+        """From `mean(x)` to x. A variable that is declared under such a name keeps it."""
+        declared = {name for stage in self.stages for name in (*stage.variables, stage.treatment.column)}
+        return {mean_name(name): name for name in self.measurements if mean_name(name) not in declared}
+
+    @property
+    def restricted(self) -> bool:
+        """Whether it says who may get what."""
+        return any(stage.eligible is not None or stage.treatment.allowed for stage in self.stages)
+
+    @property
+    def calibrates_all_read(self) -> bool:
+        """Otherwise a stage is calibrated on those who entered it, as published."""
+        return self.restricted or self.missing == "adjust"
+
+    @property
     def missing_numbers(self) -> frozenset[float]:
         return frozenset(float(code) for code in self.missing_values if re.fullmatch(NUMBER, code))
 
@@ -216,7 +243,3 @@ class Spec(Document):
     def number_columns(self) -> tuple[str, ...]:
         inputs = (column for stage in self.stages for column in stage.number_columns)
         return tuple(dict.fromkeys((*self.outcome.columns, *inputs)))
-
-    @property
-    def columns(self) -> tuple[str, ...]:
-        return (*self.label_columns, *self.number_columns)

@@ -57,7 +57,7 @@ def _code_page(content: bytes, request: ReadRequest) -> Encoding:
     possible = [page for page in _CODE_PAGES if _decodes(content, page)]
     if not possible:
         raise unreadable("The file is neither UTF-8 nor in a Windows code page. Save it as UTF-8, or set `encoding`.")
-    names = [*request.spec.columns, *(stage.treatment.reference or "" for stage in request.spec.stages)]
+    names = [*request.plan.columns, *(stage.treatment.reference or "" for stage in request.spec.stages)]
     accented = [name.casefold() for name in names if not name.isascii()]
     head = content[:_CHUNK]
     hits = {page: sum(name in head.decode(page, "replace").casefold() for name in accented) for page in possible}

@@ -59,7 +59,7 @@ def read_stata(content: bytes, request: ReadRequest) -> Table:
     with pd.read_stata(io.BytesIO(content), iterator=True) as reader:
         headers = list(reader.variable_labels())
     found = {name: headers[position] for name, position in find_columns(headers, request).items()}
-    labels = [header for name, header in found.items() if name in request.spec.label_columns]
+    labels = [header for name, header in found.items() if name in request.plan.label_columns]
     frames = chunks(list(found.values()), labelled=False)
     return _read_chunks(headers, map(with_labels, frames, chunks(labels, labelled=True)) if labels else frames, request)
 

@@ -1,0 +1,73 @@
+"""The estimate from the patients themselves, which settles the columns that each stage can have."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qregime.regime.base.least_squares import aliasing_error, least_squares
+from qregime.regime.cohort import Cohort
+from qregime.regime.formulas.columns import INTERCEPT, Column, Indicator
+from qregime.regime.formulas.expectation import design_matrix
+from qregime.regime.learning.fixed_regimes import FixedRegimes
+from qregime.regime.learning.induction import Learned, StageFit, learn
+from qregime.regime.learning.patients import Patients
+from qregime.regime.spec.choices import Choices
+from qregime.regime.spec.expansion import Shape, StageDesign, check_size, stage_designs
+from qregime.regime.spec.plan import Plan
+
+
+@dataclass(frozen=True)
+class PointEstimate:
+    patients: Patients
+    shapes: Sequence[Shape]
+    designs: Sequence[StageDesign]
+    fixed: FixedRegimes
+    learned: Learned
+
+    @classmethod
+    def of(cls, cohort: Cohort, plan: Plan) -> "PointEstimate":
+        """Raises a `QregimeError` that says why, if there is none."""
+        columns = [stage.treatment.column for stage in plan.spec.stages]
+        shapes = [Shape(cohort.unseen_levels(each), Choices(tuple(cohort.option_sets(each)))) for each in columns]
+        designs = stage_designs(plan, cohort.levels, shapes)
+        check_size(len(cohort), designs, plan)
+        patients, fixed = Patients.of(cohort, designs), FixedRegimes.of(cohort, designs)
+        learned = learn(patients, designs, patients.weights, fixed)
+        left_out = [dict(_left_out(fit, patients)) for fit in learned.stages]
+        if any(left_out):
+            shapes = [replace(shape, left_out=each) for shape, each in zip(shapes, left_out, strict=True)]
+            designs = stage_designs(plan, cohort.levels, shapes)
+            learned = learn(patients, designs, patients.weights, fixed)
+        return cls(patients, shapes, designs, fixed, learned)
+
+
+def _left_out(fit: StageFit, patients: Patients) -> Iterator[tuple[str, tuple[str, ...]]]:
+    """A column that is aliased at this stage alone is left out there. Among all patients, that is a mistake."""
+    design = fit.q.design
+    for part, aliases in fit.aliases.items():
+        columns = design.predictors if part == "calibration" else getattr(design, part)
+        names = [column.name for column in columns]
+        mistakes = {
+            at: earlier
+            for at, earlier in aliases.items()
+            if _always_aliased([columns[each] for each in (*earlier, at) if each], design, patients)
+        }
+        if mistakes:
+            location = design.location + ".propensity" * (part == "propensity")
+            among = design.calibrated_on if part == "calibration" else design.fitted_on
+            raise aliasing_error(mistakes, names, location, among)
+        if aliases:
+            yield part, tuple(names[at] for at in aliases)
+
+
+def _always_aliased(columns: Sequence[Column], design: StageDesign, patients: Patients) -> bool:
+    """Whether the earlier columns determine the last among everyone who has them, and not by the trial's own rules."""
+    treatments = {stage.treatment.column for stage in design.spec.stages}
+    indicators = (each for column in columns for each in column.factors if isinstance(each, Indicator))
+    if design.spec.restricted and any(each.shown_as or each.variable in treatments for each in indicators):
+        return False
+    with np.errstate(all="ignore"):
+        matrix = design_matrix([INTERCEPT, *columns], patients.values, len(patients))
+    matrix = matrix[np.isfinite(matrix).all(axis=1)]
+    return not len(matrix) or len(columns) in least_squares(matrix, matrix[:, :1], np.ones(len(matrix)))[1]

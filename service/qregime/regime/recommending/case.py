@@ -1,0 +1,135 @@
+"""One new patient on their way through the stages, and whether each stage has a choice to make for them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+from qregime.regime.base.errors import QregimeError
+from qregime.regime.formulas.categories import code_of
+from qregime.regime.formulas.expression import Expression
+from qregime.regime.spec.expansion import StageDesign
+
+Fields: TypeAlias = dict[str, Any]
+"""A `Recommendation`, or a part of one, as its JSON has it. Making objects would take most of a batch's time."""
+
+
+@dataclass(slots=True)
+class Case:
+    root: str
+    """Where the patient stands in the request, for the locations of errors."""
+    readings: Mapping[str, Sequence[float | None]]
+    values: dict[str, float]
+    """Numbers, and the codes of factors and treatments."""
+    exclude: Mapping[str, Sequence[int]]
+    lacks: set[str]
+    """The model's inputs that were not given."""
+    stages: list[Fields] = field(default_factory=list)
+    warnings: list[Fields] = field(default_factory=list)
+    assumed: dict[str, str] = field(default_factory=dict)
+    needs: list[str] | None = None
+    """What the first unanswered stage waits for; empty if no input would help."""
+    ineligible: Fields | None = None
+    error: QregimeError | None = None
+
+    def warn(self, code: str, message: str) -> None:
+        self.warnings.append({"code": code, "message": message})
+
+    def answer(self, design: StageDesign, code: int, stage: Fields) -> None:
+        stage["assumed_treatments"] = dict(self.assumed)
+        self.stages.append(stage)
+        if design.treatment not in self.values:
+            self.values[design.treatment], self.assumed[design.treatment] = code, design.treatments[code]
+
+
+class Gate:
+    """Decides what is open at a stage. No other path leads to an option, so none can recommend one that is closed."""
+
+    def __init__(self, design: StageDesign) -> None:
+        self._design = design
+        self._declared = declared = design.spec.stages[design.index]
+        self._reasons = {
+            code_of(label, design.treatments): f"It is open only if {text}."
+            for label, text in declared.treatment.allowed.items()
+        }
+        self._means = design.spec.means
+        self._all = [True] * len(design.treatments)
+
+    def admit(self, case: Case, eligible: float = 1.0, openness: Sequence[float] = ()) -> list[bool] | None:
+        """The open options, if the Q-function is to weigh them. Otherwise the case is answered or stopped here."""
+        design, open_ = self._design, self._all
+        if eligible == 0:
+            case.ineligible = {
+                "stage": design.number,
+                "reason": f"It is only for patients with {self._declared.eligible}.",
+            }
+            return None
+        if openness or eligible != 1:
+            unknown = [design.conditions.eligible] * (eligible != 1)
+            unknown += [
+                design.conditions.allowed[design.treatments[at]]
+                for at, flag in enumerate(openness)
+                if flag not in (0, 1)
+            ]
+            if unknown:
+                self._wait(case, unknown)
+                return None
+            open_ = [flag == 1 for flag in openness]
+        fitted = open_
+        if excluded := case.exclude.get(design.treatment):
+            open_ = [flag and at not in excluded for at, flag in enumerate(open_)]
+        if fitted is not self._all or excluded:
+            if not any(open_):
+                reasons = " ".join(f"{each['treatment']}: {each['reason']}" for each in self.excluded(case, open_))
+                case.ineligible = {"stage": design.number, "reason": f"No treatment is open. {reasons}"}
+                return None
+            self._check_given(case, fitted)
+            if sum(open_) == 1 and (self._why_unseen(case, fitted) or case.lacks.intersection(design.inputs)):
+                self._only(case, open_)
+                return None
+        if (design.unseen or fitted is not self._all) and (cause := self._why_unseen(case, fitted)):
+            case.warn(code="unseen_history", message=f"No patient {cause} stage {design.number}, so it has no answer.")
+            case.needs = []
+            return None
+        if case.lacks and case.lacks.intersection(design.inputs):
+            self._wait(case, [])
+            return None
+        return open_
+
+    def excluded(self, case: Case, open_: Sequence[bool]) -> list[Fields]:
+        asked = case.exclude.get(self._design.treatment, ())
+        return [
+            {"treatment": label, "reason": "It was excluded for this patient." if at in asked else self._reasons[at]}
+            for at, label in enumerate(self._design.treatments)
+            if not open_[at]
+        ]
+
+    def _why_unseen(self, case: Case, open_: Sequence[bool]) -> str:
+        """Why the Q-function says nothing of this patient, if it does not. An unseen level is not the base level."""
+        codes = {at for at, flag in enumerate(open_) if flag}
+        if len(codes) == 1 or not any(codes.issubset(group) for group in self._design.choices.groups):
+            return "had these options to choose from at"
+        unseen = (name for name, levels in self._design.unseen.items() if case.values.get(name) in levels)
+        return next((f"with this {name!r} {'had a choice at' if self._reasons else 'entered'}" for name in unseen), "")
+
+    def _check_given(self, case: Case, open_: Sequence[bool]) -> None:
+        design = self._design
+        if (given := case.values.get(design.treatment)) is not None and not open_[int(given)]:
+            message = (
+                f"The {design.treatment!r} that was given is not open to this patient. No such patient was fitted."
+            )
+            case.warn(code="extrapolation", message=message)
+
+    def _only(self, case: Case, open_: list[bool]) -> None:
+        label = self._design.treatments[code := open_.index(True)]
+        option = {"treatment": label, "value": None, "blip": None, "probability_best": 1.0}
+        stage = {"stage": self._design.number, "treatment": label, "value": None, "options": [option]}
+        case.answer(
+            self._design, code, stage | {"excluded": self.excluded(case, open_), "calibrated": {}, "remeasure": {}}
+        )
+
+    def _wait(self, case: Case, unknown: Sequence[Expression | None]) -> None:
+        named = [self._means.get(name, name) for condition in unknown if condition for name in condition.variables]
+        if unknown and not case.lacks.intersection(named):
+            message = f"A condition of stage {self._design.number} is undefined for this patient, as the log of 0 is."
+            case.error = QregimeError.at("invalid_patient", case.root, message)
+        case.needs = [name for name in dict.fromkeys([*named, *self._design.inputs]) if name in case.lacks]

@@ -1,0 +1,277 @@
+"""Follows a table's patients through the stages: who was eligible, what was open, who left, and who was lost."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from qregime.regime.base.arrays import Floats, Integers, Mask, Values, as_values
+from qregime.regime.base.document import Notice
+from qregime.regime.base.errors import in_rows, listed
+from qregime.regime.calibration.readings import mean_reading
+from qregime.regime.formulas.categories import code_of
+from qregime.regime.formulas.expression import Expression
+from qregime.regime.spec.plan import Plan
+from qregime.tables.categories import Categories
+from qregime.tables.judging import Judge, check_labels
+
+NO_CHOICE = "If they had no choice there, as responders who continue, say so with `eligible` or `treatment.allowed`."
+_IF_LOST = "If they were lost, `missing: adjust` keeps what is known of them; `missing: drop` can bias the regime."
+
+
+@dataclass(frozen=True)
+class StageCourse:
+    """Each mask and row is over all the table's patients."""
+
+    column: str
+    reached: Mask
+    eligibility: Floats
+    entered: Mask
+    """Given an open treatment, with the inputs that it needs."""
+    ineligible: Mask
+    labels: tuple[str, ...]
+    openness: Floats
+    restricted: bool
+
+    def openness_of(self, labels: Sequence[str]) -> Floats:
+        return self.openness[:, [code_of(each, self.labels) for each in labels]]
+
+
+@dataclass(frozen=True)
+class Lost:
+    step: int
+    """The index of the stage whose decision they did not get, or the number of stages for the outcome after them."""
+    cause: str
+    column: str
+    patients: Mask
+
+
+class FollowUp:
+    """Only cells that the fit will use are judged."""
+
+    def __init__(self, judge: Judge, plan: Plan) -> None:
+        self._judge = judge
+        self._plan = plan
+        self._spec = spec = plan.spec
+        self._values: Values = {}
+        self.readings: dict[str, Floats] = {}
+        """(occasions, patients)."""
+        self.numbers: dict[str, Floats] = {}
+        self.categories: dict[str, Categories] = {}
+        self.stages: list[StageCourse] = []
+        self.losses: list[Lost] = []
+        self.notices: list[Notice] = []
+        self.lost = ~judge.everyone
+
+        if spec.id:
+            judge.check_unique(spec.id)
+        self.clusters = judge.clusters(spec.cluster) if spec.cluster else None
+        self.weights = judge.weights(spec.weights) if spec.weights else None
+        if spec.cluster and self.clusters is not None:
+            self._lose(0, "missing_input", spec.cluster, self.clusters < 0)
+        if spec.weights and self.weights is not None:
+            self._lose(0, "missing_input", spec.weights, np.isnan(self.weights))
+        self.usable = ~self.lost & (True if self.weights is None else self.weights != 0)
+
+        reached = self.usable
+        for index in range(len(spec.stages)):
+            self.stages.append(self._follow(index, reached))
+            reached = self.stages[-1].entered
+        self.outcome = self._outcome()
+
+    def lacks(self, name: str) -> Mask:
+        values: Floats = self._values[name]
+        return np.isnan(values)
+
+    def _follow(self, index: int, reached: Mask) -> StageCourse:
+        stage, judge = self._spec.stages[index], self._judge
+        column, conditions = stage.treatment.column, self._plan.conditions[index]
+        written = judge.written(column, "max_treatments")
+        # If the treatments cannot be read: everyone at the first stage, and no one later.
+        has_one = written.codes >= 0 if written else judge.everyone & (not index)
+        self._read_inputs(index, reached if self._spec.calibrates_all_read else reached & has_one)
+        levels = {name: each.labels for name, each in self.categories.items()}
+        if not judge.faults:
+            check_labels(self._plan, index, levels | ({column: written.labels} if written else {}))
+        elif self._spec.restricted:
+            judge.refuse()  # conditions on faulty cells would only add faults that are none
+        if index:
+            self._check_order(index, has_one)
+
+        eligibility = conditions.coded(levels, ()).eligibility(self._values, len(reached))
+        if conditions.eligible:
+            self._lose_unknown(index, conditions.eligible, reached & np.isnan(eligibility))
+        candidates = reached & (eligibility == 1)
+        given = written and judge.within_limit(column, written.among(candidates), "max_treatments")
+        labels, codes = (given.labels, given.codes) if given else ((), np.where(has_one, 0, -1))
+        conditions = conditions.coded(levels, labels)
+        openness = conditions.openness(self._values, len(reached), labels)
+
+        entering = candidates & has_one
+        if index and not conditions.eligible:
+            eligibility = has_one * 1.0
+        else:
+            self._lose_untreated(index, candidates & ~has_one, openness)
+        if conditions.allowed:
+            entering = entering & ~self._lose_closed(index, entering, codes, openness, labels)
+        choosing = entering & (openness.sum(axis=1) > 1 if conditions.allowed else True)
+        for name in self._plan.inputs(index):
+            self._lose_lacking(index, name, choosing)
+        if self._spec.missing != "error":  # otherwise they go on, so that all their faults are told at once
+            entering = entering & ~self.lost
+        if given:
+            self.categories[column] = given.among(entering)
+        self._values[column] = as_values(self.categories[column].codes if given else codes)
+        ineligible = (reached & (eligibility == 0) & bool(conditions.eligible)) | (
+            ~self.usable & ~self.lost & (not index)
+        )
+        return StageCourse(
+            column, reached, eligibility, entering, ineligible, labels, openness, bool(conditions.allowed)
+        )
+
+    def _read_inputs(self, index: int, patients: Mask) -> None:
+        stage, conditions, judge = self._spec.stages[index], self._plan.conditions[index], self._judge
+        for name, measurement in stage.measurements.items():
+            self.readings[name] = judge.readings(measurement, patients)
+            self._values[name] = mean_reading(self.readings[name].T)
+        self._values |= {mean: self._values[name] for mean, name in self._spec.means.items() if name in self._values}
+        for name in (*stage.covariates, *conditions.numbers):
+            self._values[name] = self.numbers[name] = judge.numbers(name, patients)
+        for name in (*stage.factors, *conditions.factors):
+            written = judge.written(name, "max_levels")
+            if factor := written and judge.within_limit(name, written, "max_levels"):
+                self.categories[name] = factor.among(patients)
+            self._values[name] = as_values(self.categories[name].codes) if factor else np.zeros(len(patients))
+
+    def _check_order(self, index: int, has_one: Mask) -> None:
+        before, column = self.stages[-1], self._spec.stages[index].treatment.column
+        if (earlier := self._judge.written(before.column, "max_treatments")) and not self._plan.conditions[
+            index - 1
+        ].eligible:
+            message = "A treatment is given in {}, but not at the stage before. Fill that one in, or clear this one."
+            self._judge.flag(
+                column, has_one & (earlier.codes < 0) & (before.reached | (not self._spec.restricted)), message
+            )
+        if index > 1 and (unused := has_one & before.ineligible).any():
+            message = (
+                f"Patients who were not eligible at stage {index} have a treatment at stage {index + 1}, in "
+                f"{self._rows(unused)}. They are taken to have left care, so it is not used. If they only had no "
+                f"choice at stage {index}, give them one open option there with `treatment.allowed`, in place of "
+                "`eligible`."
+            )
+            self.notices.append(Notice(code="unused_treatments", message=message))
+
+    def _lose_untreated(self, index: int, patients: Mask, openness: Floats) -> None:
+        column = self._spec.stages[index].treatment.column
+        if openness.shape[1]:
+            self._lose_without_options(index, patients & (openness.sum(axis=1) == 0))
+            patients = patients & (openness.sum(axis=1) != 0)
+        if self._plan.conditions[index].eligible:
+            problem = "A patient is eligible but has no treatment"
+            advice = "Fill it in, with a label such as 'none' if that was the choice, or correct `eligible`."
+            self._lose(index, "no_treatment", column, patients, problem, advice)
+        else:
+            self._lose(index, "no_treatment", column, patients)
+
+    def _lose_without_options(self, index: int, patients: Mask) -> None:
+        advice = "If they did not get this decision, say so with `eligible`. Otherwise correct `treatment.allowed`."
+        column = self._spec.stages[index].treatment.column
+        self._lose(index, "no_open_option", column, patients, "No treatment is open to the patient", advice)
+
+    def _lose_closed(
+        self, index: int, patients: Mask, codes: Integers, openness: Floats, labels: Sequence[str]
+    ) -> Mask:
+        """Loses, and returns, those who were not given a treatment that is known to be among known options."""
+        for label, condition in self._plan.conditions[index].allowed.items():
+            if (code := code_of(label, tuple(labels))) >= 0:
+                self._lose_unknown(index, condition, patients & np.isnan(openness[:, code]))
+        options, was_open = openness.sum(axis=1), openness[np.arange(len(codes)), codes] == 1
+        self._lose_without_options(index, patients & (options == 0))
+        problem, advice = "The treatment given was not open to the patient", "Correct it, or `treatment.allowed`."
+        column = self._spec.stages[index].treatment.column
+        self._lose(index, "treatment_not_open", column, patients & (options > 0) & ~was_open, problem, advice)
+        closed: Mask = np.isnan(options) | ~was_open
+        return closed
+
+    def _lose_unknown(self, index: int, condition: Expression, patients: Mask) -> None:
+        for name in condition.variables:
+            self._lose_lacking(index, self._spec.means.get(name, name), patients, "Fill it in: a condition needs it.")
+        if (undefined := patients & ~self.lost).any():
+            message = f"The condition {condition.label} is undefined in {{}}. log needs a positive value, for one."
+            self._judge.flag("", undefined, message)
+
+    def _lose_lacking(self, index: int, name: str, patients: Mask, advice: str = "") -> None:
+        column, problem = name, "A value is missing"
+        if measurement := self._spec.measurements.get(name):
+            column, problem = (
+                measurement.columns[0],
+                f"There is no reading of {name!r} in any of {listed(measurement.columns)}",
+            )
+        if all(map(self._judge.has, measurement.columns if measurement else [name])):
+            advice = advice or "Fill it in." + f" {NO_CHOICE}" * bool(index)
+            self._lose(index, "missing_input", column, patients & self.lacks(name), problem, advice)
+
+    def _lose(
+        self,
+        step: int,
+        cause: str,
+        column: str,
+        patients: Mask,
+        problem: str = "A value is missing",
+        advice: str = "Fill it in.",
+    ) -> None:
+        if self._spec.missing == "error":
+            last_resort = (
+                _IF_LOST if step or cause == "missing_outcome" else "`missing: drop` leaves such patients out."
+            )
+            self._judge.flag(column, patients, f"{problem}, in {{}}. {advice} {last_resort}")
+        if (newly := patients & ~self.lost).any():
+            self.losses.append(Lost(step, cause, column, newly))
+            self.lost = self.lost | newly
+
+    def _outcome(self) -> Floats:
+        outcome, entered = self._spec.outcome, [stage.entered for stage in self.stages]
+        steps = np.sum(entered, axis=0)
+        parts = [self._judge.numbers(name, patients) for name, patients in zip(outcome.columns, entered, strict=False)]
+        for name, part, patients in zip(outcome.columns, parts, entered, strict=False):
+            lacking = patients & np.isnan(part) & self._judge.has(name)
+            if self._spec.missing == "error":
+                self._lose(len(entered), "missing_outcome", name, lacking)
+            for step in np.unique(steps[lacking & ~self.lost]).tolist():
+                self._lose(step, "missing_outcome", name, lacking & (steps == step))
+            if outcome.per_stage and self._spec.missing == "adjust":
+                self.numbers.setdefault(name, part)  # a `dropout` formula may use it
+        for index, stage in enumerate(self.stages[1:], start=1):
+            if not self._plan.conditions[index].eligible:
+                untreated = stage.reached & (stage.eligibility == 0)
+                stage.eligibility[untreated & self.lost] = np.nan  # they may have left, or gone on unseen
+                self._note_leavers(index, untreated & ~self.lost)
+        if outcome.column:
+            return parts[0]
+        total: Floats = np.nansum(parts, axis=0)
+        return total / np.maximum(steps, 1) if outcome.combine == "mean" else total
+
+    def _note_leavers(self, index: int, left: Mask) -> None:
+        """Signs that those who seem to have left before a stage did not."""
+        stage, judge = self._spec.stages[index], self._judge
+        for column in (self._spec.outcome.per_stage or ())[index : index + 1]:
+            if count := int(
+                (judge.filled(column) & self.stages[0].entered & (self.stages[index].eligibility == 0)).sum()
+            ):
+                message = (
+                    f"{count:,} patients have a value of {column!r} but no treatment at its stage. They are taken to "
+                    "have left before it, and the value is not used. Check that no treatment was lost."
+                )
+                self.notices.append(Notice(code="unused_outcomes", message=message))
+        columns = [column for each in stage.measurements.values() for column in each.columns] or stage.covariates
+        if columns and (read := left & np.any([judge.filled(column) for column in columns], axis=0)).any():
+            message = (
+                f"{read.sum():,} patients have stage {index + 1}'s {'readings' if stage.measurements else 'inputs'} "
+                f"but no {stage.treatment.column!r}, in {self._rows(read)}, and are taken to have left care. If they "
+                "had an arm called None or NA, it was read as empty: rename it, or read the file with pandas' "
+                "`keep_default_na=False`. If what was recorded ended their care, say how with `eligible`."
+            )
+            self.notices.append(Notice(code="readings_without_treatment", message=message))
+
+    def _rows(self, patients: Mask) -> str:
+        return in_rows(self._judge.rows[patients].tolist())

@@ -1,0 +1,110 @@
+"""Counts what became of a table's patients, like a CONSORT diagram, and warns of those who were lost."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import groupby
+
+import numpy as np
+from scipy.special import chdtrc
+
+from qregime.regime.base.arrays import Mask
+from qregime.regime.base.document import Notice
+from qregime.regime.formulas.categories import Levels, code_of
+from qregime.regime.model.parts import Flow, Loss
+from qregime.regime.model.wording import loss_cause, step_name
+from qregime.regime.spec.fields import Spec
+from qregime.tables.course import NO_CHOICE, FollowUp
+
+_LEVEL = 0.01
+_SMALLEST_GAP = 0.05  # between two arms' shares lost
+
+
+def patient_flow(followed: FollowUp, levels: Levels) -> Iterator[Flow]:
+    stages = followed.stages
+    for step in range(len(stages) + 1):
+        losses = [each for each in followed.losses if each.step == step]
+        for after, came in _arms(followed, levels, step):
+            merged: Counter[tuple[str, str]] = Counter()
+            for each in losses:
+                merged += Counter({(each.cause, each.column): int((each.patients & came).sum())})
+            stayed = came & ~np.any([~came, *(each.patients for each in losses)], axis=0)
+            entered = int((stayed & stages[step].entered if step < len(stages) else stayed).sum())
+            ineligible = int((stayed & stages[step].ineligible).sum()) if step < len(stages) else 0
+            yield Flow(
+                stage=step + 1 if step < len(stages) else None,
+                after=after,
+                patients=came.sum(),
+                ineligible=ineligible,
+                left=stayed.sum() - entered - ineligible,
+                entered=entered,
+                lost=tuple(
+                    Loss(cause=cause, column=column, patients=count) for (cause, column), count in merged.items()
+                ),
+            )
+
+
+def loss_warnings(flow: Sequence[Flow], spec: Spec) -> Iterator[Notice]:
+    total, everyone = flow[0].patients - flow[0].ineligible, spec.missing == "drop"
+    dropped, kept = (flow, ()) if everyone else (flow[:1], flow[1:])
+    if count := sum(each.lost_patients for each in dropped):
+        later = [loss.cause for each in dropped[1:] for loss in each.lost]
+        advice = f" {NO_CHOICE}" * ("missing_input" in later) + " If they were lost, set `missing: adjust`." * bool(
+            later
+        )
+        yield Notice(
+            code="dropped_patients",
+            message=f"{count:,} of {total:,} patients were left out: {_causes(dropped)}. If they differ from the rest, "
+            f"the regime is biased.{advice}",
+        )
+    if count := sum(each.lost_patients for each in kept):
+        robustness = " That is so for `dwols` too: its double robustness does not cover loss." * (
+            spec.method == "dwols"
+        )
+        yield Notice(
+            code="lost_patients",
+            message=f"{count:,} of {total:,} patients were lost: {_causes(kept)}. What followed is predicted from "
+            "patients like them, which is right only if the formulas are, and hold whatever decided the "
+            f"loss.{robustness}",
+        )
+    for _, arms in groupby(flow[1:], key=lambda each: each.stage):
+        yield from _uneven_loss([each for each in arms if each.patients], spec)
+
+
+def _arms(followed: FollowUp, levels: Levels, step: int) -> Iterator[tuple[str | None, Mask]]:
+    if not step:
+        yield None, np.ones_like(followed.lost)
+        return
+    column = followed.stages[step - 1].column
+    given = followed.categories[column]
+    places = {code: code_of(label, levels[column]) for code, label in enumerate(given.labels)}
+    for code in sorted(places, key=lambda code: (places[code] < 0, places[code])):
+        if places[code] >= 0:
+            yield levels[column][places[code]], given.codes == code
+    # A label that only dropped patients have could be anything, so it is not stored.
+    if others := [code for code, place in places.items() if place < 0]:
+        yield "(another)", np.isin(given.codes, others)
+
+
+def _causes(flow: Iterable[Flow]) -> str:
+    counts: Counter[str] = Counter()
+    for each in flow:
+        counts.update({loss_cause(loss): loss.patients for loss in each.lost})
+    return ", ".join(f"{count:,} {cause}" for cause, count in counts.items())
+
+
+def _uneven_loss(arms: Sequence[Flow], spec: Spec) -> Iterator[Notice]:
+    """Pearson's test of equal shares lost."""
+    lost, came = np.array([[each.lost_patients, each.patients] for each in arms]).T
+    shares, overall = lost / came, lost.sum() / came.sum()
+    if np.ptp(shares) < _SMALLEST_GAP:
+        return
+    if chdtrc(len(arms) - 1, came @ (shares - overall) ** 2 / (overall * (1 - overall))) < _LEVEL:
+        told = ", ".join(f"{share:.0%} after {each.after!r}" for share, each in zip(shares, arms, strict=True))
+        advice = (
+            "Leaving them out compares unlike patients. Set `missing: adjust`."
+            if spec.missing == "drop"
+            else "The adjustment cannot see a cause that was not recorded, such as doing badly. Ask why they went."
+        )
+        yield Notice(
+            code="uneven_loss", message=f"The arms lost different shares before {step_name(arms[0])}: {told}. {advice}"
+        )

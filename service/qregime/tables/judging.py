@@ -1,0 +1,176 @@
+"""Judges a table's cells against the spec, and gathers the faults so that all can be told at once."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from qregime.regime.base.arrays import Floats, Integers, Mask
+from qregime.regime.base.errors import Fault, fault, in_rows, listed, refuse_any, suggestion
+from qregime.regime.formulas.categories import Levels, code_of, compared
+from qregime.regime.spec.fields import Measurement, Treatment
+from qregime.regime.spec.plan import Plan
+from qregime.tables.categories import Categories, identities
+from qregime.tables.numbers import read_numbers
+from qregime.tables.options import ReadRequest
+from qregime.tables.table import Table
+
+_SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]")
+_LARGEST = 1e50
+_LONGEST_LABEL = 200
+_SHARED_LABEL = 5  # an error may quote a label that this many patients have; a rarer one could be anything
+
+
+class Judge:
+    def __init__(self, table: Table, request: ReadRequest) -> None:
+        self._table = table
+        self._spec = request.spec
+        self._limits = request.limits
+        self._parsed = read_numbers(table, request)
+        self._written: dict[str, Categories | None] = {}
+        self.faults = list(table.faults)
+        self.rows = table.rows
+        self.everyone = np.ones(len(table.rows), dtype=bool)
+
+    def has(self, column: str) -> bool:
+        """Whether the table has it. An absent column has its fault already."""
+        return column in self._table.columns
+
+    def filled(self, column: str) -> Mask:
+        """Which cells of a numeric column hold a number."""
+        return ~np.isnan(self._parsed[column][0]) if self.has(column) else ~self.everyone
+
+    def readings(self, measurement: Measurement, patients: Mask) -> Floats:
+        """(occasions, patients)."""
+        readings = np.array([self.numbers(column, patients) for column in measurement.columns])
+        low, high = measurement.bounds
+        for column, values in zip(measurement.columns, readings, strict=True):
+            message = (
+                f"A reading is outside {measurement.allowed_range} in {{}}. Correct it, or add it to `missing_values`."
+            )
+            self.flag(column, (values < low) | (values > high), message)
+        return readings
+
+    def numbers(self, column: str, patients: Mask) -> Floats:
+        """NaN for other patients. A faulty cell gets a harmless value, so that it is reported only once."""
+        if column not in self._parsed:
+            return np.full(len(patients), np.nan)
+        values, text = self._parsed[column]
+        text, huge = text & patients, (np.abs(values) > _LARGEST) & patients
+        message = (
+            "Not a number in {}. Correct it, clear it, or add its code to `missing_values`. A limit such as <5 is not "
+            "a reading, and categories, true/false among them, belong under `factors`."
+        )
+        self.flag(column, text, message)
+        self.flag(column, huge, "Infinite, or too large to compute with, in {}. Correct it or clear it.")
+        values = np.where(patients, values, np.nan)
+        if (faulty := text | huge).any():
+            bounds = (each.bounds for each in self._spec.measurements.values() if column in each.columns)
+            values[faulty] = np.clip(0.0, *next(bounds, (0.0, 0.0)))
+        return values
+
+    def weights(self, column: str) -> Floats | None:
+        if not self.has(column):
+            return None
+        weights = self.numbers(column, self.everyone)
+        self.flag(column, weights < 0, "A weight is negative in {}. Correct it, or add its code to `missing_values`.")
+        return np.abs(weights)
+
+    def check_unique(self, column: str) -> None:
+        if self.has(column) and self._is_exact(column):
+            codes = identities(self._table.columns[column])
+            message = (
+                "An id is on more than one row: {}. A row must be a patient. If rows are visits, make one row of them, "
+                "with the visits' readings as columns."
+            )
+            self.flag(column, (codes >= 0) & (np.bincount(codes + 1)[codes + 1] > 1), message)
+
+    def clusters(self, column: str) -> Integers | None:
+        labels = (
+            self.has(column) and self._is_exact(column) and Categories.read(self._table.columns[column], self._spec)
+        )
+        return labels.codes if labels else None
+
+    def written(self, column: str, limit: str) -> Categories | None:
+        """Every label in a column. None if it is absent, or has far too many."""
+        if self.has(column) and column not in self._written:
+            self._is_exact(column)
+            self._written[column] = Categories.read(
+                self._table.columns[column], self._spec, getattr(self._limits, limit)
+            )
+            if self._written[column] is None:
+                self._too_many(column, limit)
+        return self._written.get(column)
+
+    def within_limit(self, column: str, categories: Categories, limit: str) -> Categories | None:
+        """The labels that will be used, if they can be."""
+        if len(categories.labels) > getattr(self._limits, limit):
+            self._too_many(column, limit)
+            return None
+        if failed := [code for code, each in enumerate(categories.labels) if _SPREADSHEET_ERROR.fullmatch(each)]:
+            self.flag(column, np.isin(categories.codes, failed), "A spreadsheet formula has no value in {}. Mend it.")
+        if too_long := [code for code, each in enumerate(categories.labels) if len(each) > _LONGEST_LABEL]:
+            message = f"A label is longer than {_LONGEST_LABEL} characters in {{}}. Shorten it."
+            self.flag(column, np.isin(categories.codes, too_long), message)
+        return categories
+
+    def arms(self, treatment: Treatment, given: Categories, counted: Mask) -> Categories:
+        """Check the treatments of the patients who are fitted, and put the reference first."""
+        column, counts = treatment.column, np.bincount(given.codes[counted] + 1, minlength=len(given.labels) + 1)[1:]
+        if not len(counts):
+            self.fault(column, "No patient with complete data has a treatment at this stage.")
+        elif len(counts) == 1:
+            self.fault(column, "Every patient has the same treatment. A stage needs at least two arms to compare.")
+        elif (counts == 1).any():
+            message = "A treatment that no other patient has, in {}. Correct it; a dose or an id is not a treatment."
+            self.flag(column, np.isin(given.codes, np.flatnonzero(counts == 1)) & counted, message)
+        elif ordered := given.with_reference(treatment.reference):
+            return ordered
+        else:
+            shared = listed(each for each, count in zip(given.labels, counts, strict=True) if count >= _SHARED_LABEL)
+            reference = treatment.reference
+            cause = f"No patient has the reference {reference!r}" if reference else "The reference is not obvious"
+            self.fault(column, f"{cause}. Set `treatment.reference` to one of the treatments{shared and ': '}{shared}.")
+        return given
+
+    def flag(self, column: str, rows: Mask, message: str) -> None:
+        """A fault if there are `rows`; their numbers replace the last {} of the message."""
+        if rows.any():
+            before, _, after = message.rpartition("{}")
+            self.fault(column, before + in_rows(self._table.rows[rows].tolist()) + after)
+
+    def fault(self, column: str, message: str) -> None:
+        self.faults.append(fault(f"data.{column}" if column else "data", message))
+
+    def refuse(self) -> None:
+        refuse_any("invalid_data", list(dict.fromkeys(self.faults)))
+
+    def _too_many(self, column: str, limit: str) -> None:
+        remedy = "Group it into a few arms" if limit == "max_treatments" else "Group it, or make it a covariate"
+        most = getattr(self._limits, limit)
+        self.fault(
+            column, f"More than {most} different values (the limit {limit}), as a dose or an id would have. {remedy}."
+        )
+
+    def _is_exact(self, column: str) -> bool:
+        rounded = np.abs(self._table.columns[column].numbers) >= 2**53
+        self.flag(
+            column, rounded, "A code in {} has more digits than a number can hold exactly. Store the column as text."
+        )
+        return not rounded.any()
+
+
+def check_labels(plan: Plan, index: int, levels: Levels) -> None:
+    """A label that the spec names and the patients never have is usually a misspelling."""
+    refuse_any("invalid_spec", list(dict.fromkeys(_label_faults(plan, index, levels))))
+
+
+def _label_faults(plan: Plan, index: int, levels: Levels) -> Iterator[Fault]:
+    named = [(part, *pair) for part, each in plan.expressions(index) for pair in compared(each)]
+    column = plan.spec.stages[index].treatment.column
+    named += [(f"treatment.allowed.{label}", column, label) for label in plan.conditions[index].allowed]
+    for part, name, constant in named:
+        if name in levels and code_of(constant, levels[name]) < 0:
+            hint = suggestion(str(constant), levels[name]) or " Correct the label, or leave it out."
+            message = f"No patient who could be fitted there has {str(constant)!r} for {name!r}.{hint}"
+            yield fault(f"spec.stages[{index}].{part}", message)
