@@ -89,7 +89,10 @@ def test_links_lead_somewhere():
     for path in PAGES.values():
         for file, anchor in re.findall(r"\]\(([^)#:]+)#?([\w-]*)\)", path.read_text()):
             assert (target := path.parent / file).exists(), (path, file)
-            assert not anchor or f"# {anchor.replace('-', ' ')}\n" in target.read_text().lower(), (path, anchor)
+            assert not anchor or f"# {anchor.replace('-', ' ')}\n" in target.read_text().lower().replace("?", ""), (
+                path,
+                anchor,
+            )
 
 
 def test_the_functions_that_the_method_page_names_are_there_with_a_docstring():

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 from qregime.regime.base.errors import QregimeError, validate
 from qregime.regime.base.limits import UNLIMITED, Limits
-from qregime.regime.fitting import fit_regime
+from qregime.regime.fitting import evaluate_regime, fit_regime
+from qregime.regime.model.evaluation import ExternalEvaluation
 from qregime.regime.model.stored import FittedRegime
 from qregime.regime.model.summary import Summary, summarise
 from qregime.regime.recommending.patient import Patient
@@ -27,8 +28,14 @@ class Regime(FittedRegime):
         """The best treatment and its value at each stage whose inputs the patient has."""
         return self._recommender.recommend(patient)
 
+    def evaluate(self, data: "pd.DataFrame", *, limits: Limits | None = None) -> ExternalEvaluation:
+        """Judge the regime, as it is, on other patients whose table has the same columns."""
+        from qregime.tables.reader import read_for
+
+        return evaluate_regime(self, *read_for(self, _frame(data), ReadOptions(), limits or Limits()))
+
     def summary(self) -> Summary:
-        """Warnings, blip coefficients and values as a table, for a terminal or a notebook."""
+        """The evaluation, warnings, patient flow and blip coefficients, for a terminal or a notebook."""
         return summarise(self)
 
     @cached_property
@@ -45,16 +52,19 @@ def fit(
 ) -> Regime:
     """Learn a treatment regime from a frame with one row per patient.
 
-    `progress` is told the share of the bootstrap that is done. Whatever is wrong with the spec or the data raises a
+    `progress` is told the share that is done. Whatever is wrong with the spec or the data raises a
     `QregimeError`, which counts rows from 1.
     """
-    # Only here, so that a process that just recommends never loads pandas.
-    import pandas as pd
-
     from qregime.tables.reader import read_cohort
 
-    if not isinstance(frame, pd.DataFrame):
-        raise QregimeError.at("invalid_data", "data", "Must be a pandas DataFrame.")
     plan = Plan.of(validate(Spec, spec, "invalid_request", "spec"), limits or Limits())
-    cohort = read_cohort(frame, ReadRequest(plan, ReadOptions()))
+    cohort = read_cohort(_frame(frame), ReadRequest(plan, ReadOptions()))
     return Regime(**fit_regime(cohort, plan, progress or (lambda share: None)).fields)
+
+
+def _frame(data: object) -> "pd.DataFrame":
+    import pandas as pd  # this and the reader load on use, so that a process that only recommends needs neither
+
+    if not isinstance(data, pd.DataFrame):
+        raise QregimeError.at("invalid_data", "data", "Must be a pandas DataFrame.")
+    return data

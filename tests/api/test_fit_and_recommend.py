@@ -183,3 +183,23 @@ def test_a_trial_with_conditions_loss_clusters_and_weights_is_the_same_as_a_job_
         assert alone == regime.recommend(patient).model_dump() | {"model_id": model["id"]}
     spec["stages"][0]["eligible"] = "mean(x2) > 0"
     assert "spec.stages[0].eligible" in problem(client.upload("as-run", spec, frame), 422, "invalid_spec")
+
+
+def test_a_model_is_evaluated_on_other_patients_and_says_on_activation_if_it_shows_no_gain(demo):
+    site, client = demo
+    frame, spec = paper(samples=5)
+    other = paper(seed=1)[0].round(6)
+    client.fitted("judged", spec, frame)
+    regime = qregime.Regime.from_json(client.get("/models/judged/export").text)
+
+    def evaluate(table, model="judged", **options):
+        content = table.to_csv(index=False, sep=";", decimal=",").encode()
+        return client.post(f"/models/{model}/evaluate", files={"file": ("next-year.csv", content)}, data=options)
+
+    assert differences(evaluate(other, decimal="comma").json(), regime.evaluate(other).model_dump(mode="json")) == []
+    assert "data.y" in problem(evaluate(other.drop(columns="y")), 422, "invalid_data")
+    problem(evaluate(other, "absent"), 404, "not_found")
+
+    null = client.fitted("judged", spec, frame.assign(y=other["y"]))
+    activated = site.run("models", "activate", null["id"], "--url", str(client.base_url), check=True)
+    assert "no_proven_gain" in activated.stderr

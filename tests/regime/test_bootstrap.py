@@ -226,5 +226,5 @@ def test_a_fit_keeps_to_one_blas_thread_and_gives_the_others_back():
     during = []
     qregime.fit(*paper())  # loads every BLAS
     with threadpool_limits(2, "blas"):
-        qregime.fit(*paper(samples=2), progress=lambda share: during.append(threads()))
+        qregime.fit(*paper(samples=2, evaluation={"folds": 0}), progress=lambda share: during.append(threads()))
         assert (during, threads()) == ([{1}, {1}], {2})

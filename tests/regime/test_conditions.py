@@ -109,6 +109,7 @@ def test_any_text_is_refused_or_prints_back(text):
         ("z1 > 1 and", "Cannot read"),
         ("z1 > 1 z2", "near 'z2'"),
         ("a1 == 'x", "not closed"),
+        ("resp == FALSE", "`not resp`"),
         ("z1 + 1", "not a condition"),
         ("x1 > 1", "Write mean(x1)"),
         ("w11 > 1", "mean(x1)"),

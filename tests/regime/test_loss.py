@@ -173,3 +173,45 @@ def test_an_arm_called_none_that_pandas_blanked():
     assert "200 patients have stage 2's readings" in message(qregime.fit(frame, spec), "readings_without_treatment")
     frame.loc[frame["a2"].isna(), ["w21", "w22", "w23"]] = np.nan
     assert "readings_without_treatment" not in codes(qregime.fit(frame, spec))
+
+
+@pytest.mark.parametrize("who", ["a1 == 1", "a1 == 1 and resp == 1", "a2 == 'augment'"])
+def test_nor_can_an_arm_that_no_one_followed(who):
+    frame, spec, _ = run(conduct.responders_lost)
+    with refused("not_estimable", "spec.stages[1].dropout", "no one with their"):
+        qregime.fit(frame.assign(y=frame["y"].mask(frame.eval(who))), spec)
+
+
+def test_a_level_that_no_one_followed_is_warned_of_and_gets_no_answer():
+    frame, spec = paper(600, missing="adjust")
+    frame["site"] = np.resize(["east", "north", "west"], 600)
+    spec["stages"] = [spec["stages"][0] | {"factors": ["site"], "treatment_free": "x1 + site"}]
+    regime = qregime.fit(frame.assign(y=frame["y"].mask(frame["site"] == "west")), spec)
+
+    assert "No patient with 'west'" in message(regime, "uneven_loss")
+    answer = regime.recommend({"measurements": {"x1": [1]}, "covariates": {"z1": 0, "site": "west"}})
+    assert (answer.stages, codes(answer)) == ([], ["unseen_history"])
+
+
+def test_responders_who_only_seem_lost_are_not_silently_taken_for_it():
+    frame, _, spec = run(conduct.responders_continue)
+    frame.loc[frame["resp"] == 1, ["w21", "w22"]] = np.nan
+    with refused("invalid_data", "data.a2", "Every patient given 'continue'", "`treatment.allowed`"):
+        qregime.fit(frame, spec | {"missing": "adjust"})
+    assert "`treatment.allowed`" in message(qregime.fit(frame, spec | {"missing": "drop"}), "dropped_arm")
+
+
+def test_few_others_still_carry_the_earlier_treatment_wherever_it_is_written():
+    frame, spec = paper(300, missing="adjust")
+    frame["site"] = np.resize([f"s{at}" for at in range(15)], 300)
+    frame["y"] += 5 * frame["a1"]
+    frame.loc[36:, ["a2", "y"]] = np.nan
+    spec["stages"][0]["factors"] = ["site"]
+    spec["stages"][1]["dropout"] = "x1 + site + a1"
+    assert qregime.fit(frame, spec).stages[0].blip[0].estimate > 3
+
+
+def test_loss_at_the_end_is_set_against_the_first_arms_too():
+    frame, spec = paper(600, missing="adjust")
+    regime = qregime.fit(frame.assign(y=frame["y"].mask((frame["a1"] == 1) & (frame.index % 2 == 0))), spec)
+    assert message(regime, "uneven_loss").startswith("Stage 1's arms lost different shares: 0% after '0'")

@@ -310,3 +310,41 @@ def test_a_recommended_sequence_that_few_followed_is_a_thin_arm():
         each.code == "thin_arm" and "only 10 had that sequence" in each.message
         for each in qregime.fit(frame, spec).warnings
     )
+
+
+@pytest.mark.parametrize("flag", ["w11 > 0", "(w11 > 0) & (w12 > 0)", "w11 + w12 > 0"])
+def test_a_flag_of_the_readings_at_stage_1_keeps_everyone_in_the_calibration(flag):
+    frame, _, spec = run(conduct.ten_sites)
+    frame["high"], everyone = frame.eval(flag) * 1, qregime.fit(frame, spec).stages[0].calibration
+    regime = qregime.fit(frame, spec | {"stages": [spec["stages"][0] | {"eligible": "high"}]})
+
+    assert_allclose(regime.stages[0].calibration.sigma_xx, everyone.sigma_xx)
+    assert codes(regime) == []
+    assert "derived_covariate" in codes(
+        qregime.fit(frame, spec | {"stages": [spec["stages"][0] | {"covariates": ["high"]}]})
+    )
+
+
+def test_what_decided_entry_apart_from_the_readings_is_allowed_for_or_warned_of():
+    frame, _, spec = run(conduct.ten_sites, 20_000)
+    frame["age"] = 50 + 10 * (frame["x1"] + np.random.default_rng(1).normal(size=len(frame)))
+    frame["a1"] = frame["a1"].where(frame["age"] >= 55, 0)
+    frame["y"] = frame["x1"] + frame["a1"] * (0.3 + 0.8 * frame["x1"])
+
+    def fitted(**stage):
+        return qregime.fit(frame, spec | {"stages": [spec["stages"][0] | stage]})
+
+    filtered = qregime.fit(frame.query("age >= 55"), spec)
+    assert_allclose(estimates(fitted(eligible="age >= 55").stages[0].blip), estimates(filtered.stages[0].blip))
+    treatment = {"column": "a1", "allowed": {"1": "age >= 55"}}
+    assert codes(fitted(treatment=treatment)) == ["undeclared_covariate"]
+    mended = fitted(treatment=treatment, covariates=["age"])
+    assert (codes(mended), estimates(mended.stages[0].blip)) == ([], pytest.approx([0.3, 0.8], abs=0.06))
+
+
+def test_the_collinearity_of_separate_options_gives_the_block_too():
+    frame, right, spec = run(conduct.separate_options)
+    with pytest.raises(qregime.QregimeError) as caught:
+        qregime.fit(frame, spec)
+    spec["stages"][1]["treatment"] |= json.loads("{" + re.search(r'`("allowed".*)`', str(caught.value))[1] + "}")
+    assert qregime.fit(frame, spec).stages == qregime.fit(frame, right).stages

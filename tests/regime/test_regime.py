@@ -50,7 +50,7 @@ def test_the_summary_is_a_readable_table(regime):
     assert [float(row[at]) for at in (2, 3, 4, 6)] == pytest.approx(
         [blip.estimate, blip.se, blip.lower, blip.upper], rel=0.005
     )
-    assert text.index("Warning") < text.index("Stage 1,") < text.index("optimistic")
+    assert text.index("the care observed") < text.index("Warning") < text.index("Stage 1,")
 
 
 def test_the_library_loads_no_web_database_or_queue_package():

@@ -125,3 +125,12 @@ def test_patients_who_share_rounded_values_are_not(arrange):
     for seed in range(5):
         frame = arrange(visits(seed, False)[0].round({"age": 0, "y": 1}))
         assert "repeated_rows" not in codes(qregime.fit(frame, one_stage({"covariates": ["age"]})))
+
+
+def test_a_cluster_randomised_trial_is_not_sent_the_wrong_way():
+    frame, spec, _ = run(conduct.ten_sites, 500)
+    with refused("invalid_data", "data.a1", "Only one cluster"):
+        qregime.fit(frame.assign(a1=(frame["site"] == 0) * 1), spec)
+    spec["stages"] = [spec["stages"][0] | {"factors": ["site"], "treatment_free": "x1 + site"}]
+    with refused("not_estimable", "spec.stages[0]", "take 'site' out of `factors`"):
+        qregime.fit(frame, spec)

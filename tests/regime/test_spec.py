@@ -24,6 +24,7 @@ def changed(spec, changes):
         ({"outcome": {"column": "y"}}, "spec.outcome.goal", "required"),
         ({"outcome.per_stage": ["y", "x1"]}, "spec.outcome", "either"),
         ({"bootstrap.samples": 1}, "spec.bootstrap", "no spread"),
+        ({"evaluation": {"folds": 1}}, "spec.evaluation", "no one to learn from"),
         ({"bootstrap.samples": True}, "spec.bootstrap.samples", "number"),
         ({"bootstrap.method": "m_out_of_n"}, "spec.bootstrap", "needs resamples"),
         ({f"{X1}.raters": True, f"{X1}.error_sd": 1}, "spec.stages[0].measurements.x1", "cannot take one"),
@@ -56,7 +57,7 @@ def test_a_field_of_the_wrong_shape(changes, location, words):
         ({"nonlinear": "expected", "stages.0.blip": "I(x1 ^ 2 > 1)"}, "spec.stages[0].blip", "must be linear"),
         ({"method": "dwols"}, "spec.stages[1].propensity", "needs a propensity"),
         ({"method": "dwols", "pseudo_outcome": "predicted"}, "spec.pseudo_outcome", "observed"),
-        ({"stages.0.propensity": "x1"}, "spec.stages[0].propensity", "only with"),
+        ({"stages.1.dropout": "x1"}, "spec.stages[1].dropout", "only with `missing: adjust`"),
         ({"outcome": {"per_stage": ["y"], "combine": "sum", "goal": "maximize"}}, "spec.outcome.per_stage", "2 stages"),
     ],
 )

@@ -9,6 +9,7 @@ from pydantic import BaseModel
 from pydantic.json_schema import models_json_schema
 
 from qregime.api.routes import cds, fits, models, recommend, running
+from qregime.api.uploads import TableUpload
 from qregime.ehr.binding import Binding
 from qregime.ehr.hooks import CdsRequest
 from qregime.jobs.messages import FitRequest
@@ -20,6 +21,7 @@ ROUTERS = (recommend.routes, fits.routes, models.routes, cds.routes, running.rou
 _BODIES: tuple[type[BaseModel], ...] = (
     FitRequest,
     fits.FitUpload,
+    TableUpload,
     recommend.RecommendRequest,
     recommend.BatchRequest,
     Binding,
@@ -75,7 +77,7 @@ def openapi_document() -> dict[str, Any]:
             field.pop("title", None)  # generators would name types after it
             if field.get("default", "") is None:
                 del field["default"]
-    for field in schemas["FitUpload"]["properties"].values():
+    for field in (field for form in ("FitUpload", "TableUpload") for field in schemas[form]["properties"].values()):
         field |= field.pop("anyOf", [{}])[0]  # a form has no null
     document["components"] = {"schemas": dict(sorted(schemas.items())), "securitySchemes": _SECURITY}
     return document

@@ -100,6 +100,9 @@ def change_model(url: str, model_id: str, action: Literal["activate", "retire"],
     with _Client(url) as client:
         model = client.call("POST", f"/models/{quote(model_id, safe='')}/{action}").json()
     show(json.dumps(model, indent=2) if as_json else _headline(model))
+    for warning in model["warnings"] if action == "activate" else ():
+        if warning["code"] == "no_proven_gain":
+            note(f"Warning ({warning['code']}): {warning['message']}")
 
 
 class _Client(httpx.Client):

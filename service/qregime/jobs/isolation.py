@@ -25,7 +25,7 @@ from qregime.problems import Problem
 from qregime.regime.base.errors import QregimeError, unexpected
 from qregime.settings import Settings
 
-Task: TypeAlias = Literal["prepare", "fit", "report"]
+Task: TypeAlias = Literal["prepare", "fit", "evaluate", "report"]
 
 _TICK = 0.2
 _PROGRESS, _OUTPUT, _DONE, _REFUSED, _BUG = b"p", b"o", b"d", b"r", b"b"

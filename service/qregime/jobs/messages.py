@@ -38,3 +38,10 @@ class Preparation(Document):
 class Fitting(Document):
     spec: Spec
     file_sha256: str | None
+
+
+class Evaluating(Document):
+    regime: str
+    """Its stored JSON."""
+    options: ReadOptions
+    limits: Limits

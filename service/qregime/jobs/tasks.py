@@ -3,17 +3,17 @@
 from collections.abc import Callable, Iterator
 from typing import TypeAlias
 
-from qregime.jobs.messages import CHUNK, FitOrder, FitRequest, Fitting, Preparation
+from qregime.jobs.messages import CHUNK, Evaluating, FitOrder, FitRequest, Fitting, Preparation
 from qregime.jobs.packing import pack, unpack
 from qregime.regime.base.errors import validate
 from qregime.regime.base.limits import UNLIMITED
-from qregime.regime.fitting import check_estimable, fit_regime
+from qregime.regime.fitting import check_estimable, evaluate_regime, fit_regime
 from qregime.regime.model.listing import ModelSummary
 from qregime.regime.model.stored import FittedRegime
 from qregime.regime.spec.plan import Plan
 from qregime.tables.formats.records import without_rows
 from qregime.tables.options import ReadRequest
-from qregime.tables.reader import read_cohort
+from qregime.tables.reader import read_cohort, read_for
 
 Progress: TypeAlias = Callable[[float], None]
 
@@ -38,6 +38,14 @@ def fit(arguments: bytes, content: bytes, progress: Progress) -> Iterator[bytes]
     regime = fit_regime(cohort, Plan.of(fitting.spec, UNLIMITED), progress)
     provenance = regime.provenance.model_copy(update={"file_sha256": fitting.file_sha256})
     yield regime.model_copy(update={"provenance": provenance}).to_json().encode()
+
+
+def evaluate(arguments: bytes, content: bytes, progress: Progress) -> Iterator[bytes]:
+    asked = Evaluating.model_validate_json(arguments)
+    regime = FittedRegime.from_json(asked.regime, limits=UNLIMITED)
+    cohort, plan = read_for(regime, content, asked.options, asked.limits)
+    del content
+    yield evaluate_regime(regime, cohort, plan).model_dump_json().encode()
 
 
 def report(arguments: bytes, content: bytes, progress: Progress) -> Iterator[bytes]:

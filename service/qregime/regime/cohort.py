@@ -87,9 +87,12 @@ class Cohort:
         steps = self.codes[before][patients] * shape[1] + self.codes[treatment][patients]
         return np.bincount(steps, minlength=shape[0] * shape[1]).reshape(shape)
 
-    def unseen_levels(self, treatment: str) -> dict[str, tuple[str, ...]]:
-        """The levels that no one has who had a choice at this treatment's stage, for all that is known of them."""
-        choosers = self.choosers(treatment)
+    def unseen_levels(self, treatment: str, *, last: bool) -> dict[str, tuple[str, ...]]:
+        """The levels that no one has who had a choice at this treatment's stage, for all that is known of them.
+
+        The last stage learns nothing of a level from patients without an outcome.
+        """
+        choosers = self.choosers(treatment) & (~np.isnan(self.outcome) if last else True)
         if choosers.all():
             return {}
         unseen = {}

@@ -1,4 +1,4 @@
-"""The whole fit: the point estimate, the bootstrap, and what a statistician should see beside them."""
+"""The whole fit: the point estimate, the bootstrap, the evaluation, and what a statistician should see beside them."""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -7,40 +7,49 @@ from functools import cache
 
 from threadpoolctl import ThreadpoolController
 
+from qregime.regime.base.document import Notice
 from qregime.regime.base.errors import QregimeError
 from qregime.regime.cohort import Cohort
 from qregime.regime.diagnostics import descriptives
-from qregime.regime.diagnostics.assumptions import correlated_stages, derived_covariates, rater_offsets, selective_entry
+from qregime.regime.diagnostics.assumptions import correlated_stages, rater_offsets, selective_entry
+from qregime.regime.diagnostics.derived import derived_covariates
 from qregime.regime.diagnostics.repeats import repeated_rows
 from qregime.regime.diagnostics.sequences import sequence_warnings
 from qregime.regime.diagnostics.warnings import bootstrap_warnings, stage_warnings
+from qregime.regime.evaluation.cross_fitting import cross_fit
+from qregime.regime.evaluation.frozen import evaluate_frozen
+from qregime.regime.evaluation.verdict import evaluation_warnings, unevaluated
 from qregime.regime.formulas.categories import Levels
 from qregime.regime.inference.bootstrap import Uncertainty, bootstrap
 from qregime.regime.learning.fixed_regimes import FixedRegimes
 from qregime.regime.learning.induction import StageFit, learn
 from qregime.regime.learning.point import PointEstimate
+from qregime.regime.model.evaluation import Evaluation, ExternalEvaluation
 from qregime.regime.model.parts import BlipCoefficient, Coefficient, Comparison, Estimate, FittedStage, Provenance
 from qregime.regime.model.stored import FittedRegime
-from qregime.regime.spec.expansion import Shape, StageDesign
+from qregime.regime.spec.expansion import Shape, StageDesign, check_size
 from qregime.regime.spec.fields import Spec
 from qregime.regime.spec.plan import Plan
 from qregime.version import __version__
 
 
 def fit_regime(cohort: Cohort, plan: Plan, progress: Callable[[float], None] = lambda share: None) -> FittedRegime:
-    """`progress` is told the share of the bootstrap that is done."""
+    """`progress` is told the share of the bootstrap and the evaluation that is done."""
+    share = plan.spec.bootstrap.samples / max(plan.spec.refits, 1)
     with _blas().limit(limits=1):
         point = PointEstimate.of(cohort, plan)
         near_ties = [None, *map(descriptives.near_ties, point.learned.stages[1:])]
-        uncertainty = bootstrap(point, max(each or 0.0 for each in near_ties), progress)
+        uncertainty = bootstrap(point, max(each or 0.0 for each in near_ties), lambda done: progress(share * done))
+        evaluation, verdict = _evaluation(point, cohort, lambda done: progress(1 - (1 - share) * (1 - done)))
         parts = zip(point.learned.stages, point.shapes, _naive_blips(point), near_ties, strict=True)
         stages = tuple(_stage(*each, uncertainty, cohort) for each in parts)
         warnings = (
+            *verdict,
             *cohort.notices,
             *repeated_rows(cohort, plan.spec),
             *correlated_stages(point.patients, point.designs, cohort.levels),
             *selective_entry(point.patients, point.designs),
-            *derived_covariates(cohort, plan.spec),
+            *derived_covariates(cohort, plan),
             *rater_offsets(cohort, plan.spec),
             *(notice for pair in zip(point.designs, stages, strict=True) for notice in stage_warnings(plan, *pair)),
             *(notice for fit in point.learned.stages[1:] for notice in sequence_warnings(fit, cohort)),
@@ -52,6 +61,7 @@ def fit_regime(cohort: Cohort, plan: Plan, progress: Callable[[float], None] = l
         spec=_with_references(plan.spec, cohort.levels),
         patients=cohort.course.counted.sum(),
         dropped_patients=cohort.dropped,
+        evaluation=evaluation,
         value=value,
         comparisons=tuple(Comparison(treatments=each, value=value, gain=gain) for each, value, gain in comparisons),
         stages=stages,
@@ -68,10 +78,32 @@ def check_estimable(cohort: Cohort, plan: Plan) -> None:
         PointEstimate.of(cohort, plan)
 
 
+def evaluate_regime(regime: FittedRegime, cohort: Cohort, plan: Plan) -> ExternalEvaluation:
+    """Judge a stored regime on other patients."""
+    check_size(len(cohort), regime.designs, plan, refits=0)
+    with _blas().limit(limits=1):
+        return evaluate_frozen(regime, cohort)
+
+
 @cache
 def _blas() -> ThreadpoolController:
     """A fit's matrices are too small to gain from threads, and two fits on one host would fight over the cores."""
     return ThreadpoolController().select(user_api="blas")
+
+
+def _evaluation(
+    point: PointEstimate, cohort: Cohort, progress: Callable[[float], None]
+) -> tuple[Evaluation | None, list[Notice]]:
+    """With its warnings. A fit stands even where it cannot be evaluated."""
+    spec = point.designs[0].spec
+    if not spec.cross_fitting.folds:
+        return None, []
+    try:
+        evaluation = cross_fit(point, FixedRegimes.to_evaluate(cohort, point.designs), spec.cross_fitting, progress)
+    except QregimeError as error:
+        progress(1.0)
+        return None, list(unevaluated(error))
+    return evaluation, list(evaluation_warnings(evaluation, spec))
 
 
 def _naive_blips(point: PointEstimate) -> list[list[Estimate]]:

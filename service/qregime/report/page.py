@@ -5,11 +5,20 @@ from dataclasses import dataclass
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
+from qregime.regime.model.evaluation import Evaluation
 from qregime.regime.model.listing import ModelSummary
-from qregime.regime.model.parts import FittedStage
+from qregime.regime.model.parts import Comparison, FittedStage
 from qregime.regime.model.stored import FittedRegime
-from qregime.regime.model.wording import comparator_name, confidence_interval, figure, loss_cause
+from qregime.regime.model.wording import (
+    comparator_name,
+    confidence_interval,
+    figure,
+    loss_cause,
+    shown_comparisons,
+    verdicts,
+)
 from qregime.regime.spec.expansion import StageDesign
+from qregime.regime.spec.fields import Outcome
 from qregime.report import plots
 from qregime.report.profiles import Tailoring
 from qregime.report.rules import Wording, held_at, word_patients, word_rule
@@ -36,6 +45,14 @@ class StageSection:
     checks: list[Plot]
 
 
+@dataclass(frozen=True)
+class EvaluationSection:
+    verdicts: list[str]
+    comparisons: list[Comparison]
+    gains: Plot
+    overlaps: list[Plot]
+
+
 def render_report(regime: FittedRegime, heading: ModelSummary) -> str:
     environment = Environment(
         loader=PackageLoader("qregime.report"),
@@ -55,10 +72,22 @@ def render_report(regime: FittedRegime, heading: ModelSummary) -> str:
             outcome=f"{regime.spec.outcome.name} ({better})",
             level=f"{regime.spec.bootstrap.confidence * 100:g}%",
             sections=[_section(regime, design) for design in regime.designs],
-            values=_plot(
-                plots.values(regime.value, regime.comparisons, f"Mean outcome ({better})"), "The value of each regime."
-            ),
+            evaluation=regime.evaluation and _evaluation(regime.evaluation, regime.spec.outcome),
         )
+
+
+def _evaluation(evaluation: Evaluation, outcome: Outcome) -> EvaluationSection:
+    shown = shown_comparisons(evaluation.comparisons, outcome.sign)
+    overlaps = [
+        _plot(
+            plots.overlap(each), f"Overlap at stage {each.stage}. Patients near 0 have almost no one to stand for them."
+        )
+        for each in evaluation.stages
+    ]
+    gains = _plot(
+        plots.gains(shown, outcome), "The regime's gain over each. An interval that covers 0 does not show one."
+    )
+    return EvaluationSection(verdicts(evaluation, outcome.sign), shown, gains, overlaps)
 
 
 def _section(regime: FittedRegime, design: StageDesign) -> StageSection:

@@ -14,8 +14,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from qregime.regime.model.evaluation import Support
 from qregime.regime.model.parts import BlipCoefficient, Comparison, Estimate, FittedStage, Reliability, VariableSummary
 from qregime.regime.model.wording import comparator_name
+from qregime.regime.spec.fields import Outcome
 from qregime.report.profiles import Category, Tailoring
 from qregime.report.rules import on_scale
 
@@ -130,16 +132,27 @@ def reliability(measurements: Sequence[Reliability], raters: bool) -> str:
     return _svg(figure)
 
 
-def values(value: Estimate, comparisons: Sequence[Comparison], outcome: str) -> str:
-    rows = [("Learned regime", value), *((comparator_name(each), each.value) for each in comparisons)]
+def gains(comparisons: Sequence[Comparison], outcome: Outcome) -> str:
+    rows = [(comparator_name(each), each.gain) for each in comparisons]
     labels = [_wrapped(name, 26) for name, _ in rows]
-    figure = Figure(figsize=(_WIDTH, 0.7 + len(rows) * (0.12 + 0.16 * max(label.count("\n") + 1 for label in labels))))
+    figure = Figure(figsize=(_WIDTH, 0.85 + len(rows) * (0.12 + 0.16 * max(label.count("\n") + 1 for label in labels))))
     axes = figure.subplots()
-    axes.axvline(value.estimate, color=_GREY, linewidth=0.8, linestyle=":")
+    axes.axvline(0, color=_GREY, linewidth=0.8)
+    better = f"Learned regime less this\n({'above' if outcome.sign > 0 else 'below'} 0 is better)"
     for at, (_, estimate) in enumerate(rows):
         _whisker(axes, estimate, at, colour=_GREY if at else _COLOURS[0])
-    axes.set(yticks=range(len(rows)), yticklabels=labels, ylim=(len(rows) - 0.5, -0.5), xlabel=_wrapped(outcome, 34))
+    axes.set(yticks=range(len(rows)), yticklabels=labels, ylim=(len(rows) - 0.5, -0.5), xlabel=better)
     axes.xaxis.set_major_locator(MaxNLocator(5))
+    return _svg(figure)
+
+
+def overlap(support: Support) -> str:
+    figure = Figure(figsize=(_WIDTH, 2.4))
+    axes, edges = figure.subplots(), np.linspace(0, 1, len(support.propensities_followed) + 1)
+    followed = axes.stairs(support.propensities_followed, edges, fill=True, color=_COLOURS[0], alpha=0.55)
+    others = axes.stairs(support.propensities_others, edges, color=_COLOURS[1], linewidth=1.5)
+    axes.set(xlabel="Chance of the regime's treatment", ylabel="Patients", xlim=(0, 1))
+    _legend(figure, [followed, others], ["Given it", "Given another"])
     return _svg(figure)
 
 

@@ -31,6 +31,7 @@ def stage_spec(stage: int, treatment_free: str, blip: str, **measurement: Any) -
 
 def spec(generator: np.random.Generator, resamples: int, *stages: dict[str, Any], **options: Any) -> dict[str, Any]:
     bootstrap = {"samples": resamples, "seed": new_seed(generator)} | options.pop("bootstrap", {})
+    options.setdefault("evaluation", {"folds": 0})  # only one study looks at it
     return {"outcome": {"column": "y", "goal": "maximize"}, "stages": stages, "bootstrap": bootstrap, **options}
 
 

@@ -17,6 +17,7 @@ from qregime.simulation.trials import ONE_STAGE_BLIP, TWO_STAGE_BLIP, Analysis, 
 
 _SDS = (0.5, 0.7, 0.9)
 _PATIENTS = 2000
+_UNEVALUATED = {"evaluation": {"folds": 0}}
 _TEST_PATIENTS = 5000
 _FROM_READINGS: tuple[Analysis, ...] = ("first", "mean", "stage")
 _PAPER_NAMES = {"first": ("nt", "nn"), "mean": ("nbt", "nbnb"), "stage": ("ct", "cc")}
@@ -25,7 +26,7 @@ _PAPER_NAMES = {"first": ("nt", "nn"), "mean": ("nbt", "nbnb"), "stage": ("ct", 
 def _one_stage(patients: int, sd: float, generator: np.random.Generator, resamples: int) -> Iterator[Observation]:
     frame = one_stage(generator, patients, sd)
     for analysis in _FROM_READINGS if sd else ("true",):
-        regime = fit(frame, paper_spec(1, analysis, samples=resamples, seed=new_seed(generator)))
+        regime = fit(frame, paper_spec(1, analysis, samples=resamples, seed=new_seed(generator)) | _UNEVALUATED)
         yield from blip_errors(regime, analysis, [ONE_STAGE_BLIP])
 
 
@@ -34,7 +35,7 @@ def _two_stage(
 ) -> Iterator[Observation]:
     frame = two_stage(generator, _PATIENTS, sds, curve)
     for analysis in _FROM_READINGS if any(sds) else ("true",):
-        regime = fit(frame, paper_spec(2, analysis, curve, samples=resamples, seed=new_seed(generator)))
+        regime = fit(frame, paper_spec(2, analysis, curve, samples=resamples, seed=new_seed(generator)) | _UNEVALUATED)
         yield from blip_errors(regime, analysis, [TWO_STAGE_BLIP] * 2)
         if analysis == "stage" and curve == "linear":
             yield from (warned(regime, analysis, code) for code in ("correlated_stages", "rater_offset"))

@@ -1,7 +1,7 @@
 """Reading cells as the labels of a treatment or factor."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -10,10 +10,12 @@ import pyarrow.compute as pc
 
 from qregime.regime.base.arrays import Floats, Integers, Mask
 from qregime.regime.base.labels import fold, label, label_order
+from qregime.regime.formulas.categories import code_of
 from qregime.regime.spec.fields import Spec
 from qregime.tables.numbers import MISSING
 from qregime.tables.table import Cells
 
+_SHARED = 5  # a message may quote a label that this many patients have; a rarer one could be anything
 _OBVIOUS_REFERENCES = {("0", "1"), ("-1", "1"), ("no", "yes"), ("false", "true")}
 
 
@@ -22,6 +24,8 @@ class Categories:
     codes: Integers
     """-1 where the cell is missing."""
     labels: tuple[str, ...]
+    known: int = 0
+    """How many of the first labels are a stored model's. They stay, whoever has them."""
 
     @classmethod
     def read(cls, cells: Cells, spec: Spec, most: int | None = None) -> "Categories | None":
@@ -52,10 +56,20 @@ class Categories:
     def counts(self) -> Integers:
         return np.bincount(self.codes + 1, minlength=len(self.labels) + 1)[1:]
 
+    @property
+    def shared_labels(self) -> list[str]:
+        return [each for each, count in zip(self.labels, self.counts, strict=True) if count >= _SHARED]
+
     def among(self, patients: Mask) -> "Categories":
         """Missing outside `patients`, and without the labels that none of them has."""
-        inside = Categories(np.where(patients, self.codes, -1), self.labels)
-        return inside._reordered(np.flatnonzero(inside.counts).tolist())
+        inside = replace(self, codes=np.where(patients, self.codes, -1))
+        return inside._reordered([at for at, count in enumerate(inside.counts) if count or at < self.known])
+
+    def under(self, known: tuple[str, ...]) -> "Categories":
+        """With a stored model's labels first, in its order and spelling."""
+        labels = (*known, *(each for each in self.labels if code_of(each, known) < 0))
+        places = {fold(each): at for at, each in enumerate(labels)}
+        return Categories(np.array([*(places[fold(each)] for each in self.labels), -1])[self.codes], labels, len(known))
 
     def with_reference(self, reference: str | None) -> "Categories | None":
         """With the reference first, spelt as given. None if it is not there, or not given and not obvious."""
@@ -73,7 +87,7 @@ class Categories:
             return self
         recoded = np.full(len(self.labels) + 1, -1)
         recoded[positions] = range(len(positions))
-        return Categories(recoded[self.codes], tuple(self.labels[at] for at in positions))
+        return Categories(recoded[self.codes], tuple(self.labels[at] for at in positions), self.known)
 
 
 def identities(cells: Cells) -> Integers:

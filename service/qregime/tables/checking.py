@@ -5,11 +5,13 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from qregime.regime.base.arrays import Mask
-from qregime.regime.base.errors import fault, refuse_any
+from qregime.regime.base.document import Notice
+from qregime.regime.base.errors import Fault, fault, listed, refuse_any
+from qregime.regime.calibration.separation import follows_readings
 from qregime.regime.cohort import Cohort, Course
 from qregime.regime.spec.plan import Plan
 from qregime.tables.categories import Categories
-from qregime.tables.course import FollowUp
+from qregime.tables.course import NO_CHOICE, FollowUp
 from qregime.tables.flow import loss_warnings, patient_flow
 from qregime.tables.judging import Judge, check_labels
 from qregime.tables.options import ReadRequest
@@ -25,15 +27,22 @@ def check_table(table: Table, request: ReadRequest) -> Cohort:
     followed = FollowUp(judge, plan)
     counted = followed.stages[0].entered & (~followed.lost if spec.missing == "drop" else True)
     if not counted.any():
-        cause = "lacks the outcome or an input" + " or is ineligible" * (spec.stages[0].eligible is not None)
+        cause = (
+            "lacks the outcome or an input"
+            + " or is ineligible" * bool(spec.stages[0].eligible)
+            + " or a weight above 0" * bool(spec.weights)
+        )
         judge.fault("", f"Every patient {cause}, so none is left to fit.")
         judge.refuse()
+    vanished = list(_vanished_arms(followed, counted))
+    if spec.missing == "adjust":
+        judge.faults += vanished
     kept = followed.usable if spec.calibrates_all_read else counted
-    categories = dict(_levels(judge, followed, plan, counted, kept))
+    categories = followed.categories if request.levels else dict(_levels(judge, followed, plan, counted, kept))
     judge.refuse()
     levels = {name: each.labels for name, each in categories.items()}
     for index in range(len(spec.stages)):
-        check_labels(plan, index, levels)
+        check_labels(plan, index, categories)
 
     rows = slice(None) if kept.all() else np.flatnonzero(kept)
     clusters = None if followed.clusters is None else np.unique(followed.clusters[rows], return_inverse=True)[1]
@@ -59,10 +68,26 @@ def check_table(table: Table, request: ReadRequest) -> Cohort:
         weights=None if followed.weights is None else followed.weights[rows],
         flow=flow,
         dropped=int((followed.lost & ~counted).sum()),
-        notices=(*followed.notices, *loss_warnings(flow, spec)),
+        notices=(
+            *followed.notices,
+            *(Notice(code="dropped_arm", message=each.message) for each in vanished),
+            *loss_warnings(followed, flow, levels, spec),
+        ),
     )
-    _check_design(judge, cohort, plan)
+    _check_design(judge, cohort, plan, fitting=not request.levels)
     return cohort
+
+
+def _vanished_arms(followed: FollowUp, counted: Mask) -> Iterator[Fault]:
+    """When everyone with some treatment is lost, they are more likely to have had no choice."""
+    for stage in followed.stages:
+        if stage.given:
+            fitted = {stage.given.labels[code] for code in np.unique(stage.given.codes[stage.entered & counted])}
+            if labels := [each for each in stage.given.shared_labels if each not in fitted]:
+                message = (
+                    f"Every patient given {listed(labels)} was lost, so {stage.column!r} has no such arm. {NO_CHOICE}"
+                )
+                yield fault(f"data.{stage.column}", message)
 
 
 def _levels(
@@ -83,13 +108,10 @@ def _levels(
 
 def _read(followed: FollowUp, plan: Plan, categories: Mapping[str, Categories]) -> Iterator[Mask]:
     """Who each stage is calibrated on."""
-    spec, first = plan.spec, plan.conditions[0].eligible
-    # Leaving out by declared, error-free variables selects on Z alone, which calibration allows for.
-    by_z = first is not None and set(first.variables) <= {*spec.stages[0].covariates, *spec.stages[0].factors}
     for index, stage in enumerate(followed.stages):
-        read = stage.reached if spec.calibrates_all_read else stage.entered
-        if by_z and not index:
-            read = stage.eligibility == 1
+        read = stage.reached if plan.spec.calibrates_all_read else stage.entered
+        if not index and not _selects_on_readings(followed, plan):
+            read = read & (stage.eligibility == 1)
         for name in plan.calibration_inputs(index):
             read = read & ~followed.lacks(name)
         for earlier in followed.stages[:index]:
@@ -97,15 +119,38 @@ def _read(followed: FollowUp, plan: Plan, categories: Mapping[str, Categories]) 
         yield read
 
 
-def _check_design(judge: Judge, cohort: Cohort, plan: Plan) -> None:
+def _selects_on_readings(followed: FollowUp, plan: Plan) -> bool:
+    """Whether stage 1's `eligible` does. If not, the ineligible are just other people, whose true values may differ."""
+    condition, first = plan.conditions[0].eligible, plan.spec.stages[0]
+    if condition is None or not set(condition.variables).isdisjoint(plan.spec.means):
+        return condition is not None
+    readings = [followed.readings[name].T for name in first.measurements]
+    flags = [followed.stages[0].eligibility, *(followed.values[name] for name in condition.variables)]
+    return any(follows_readings(each, readings) for each in flags)
+
+
+def _check_design(judge: Judge, cohort: Cohort, plan: Plan, *, fitting: bool) -> None:
     for index, stage in enumerate(plan.spec.stages):
         if not cohort.choosers(stage.treatment.column).any():
             message = "No patient had two open options, so there is nothing to learn. Check the conditions."
             refuse_any("invalid_spec", [fault(f"spec.stages[{index}].treatment.allowed", message)])
-    if cohort.clusters is not None and len(np.unique(cohort.clusters[cohort.course.counted])) < _FEWEST_CLUSTERS:
+    if cohort.clusters is None:
+        return
+    followed = ~np.isnan(cohort.outcome)
+    if len(np.unique(cohort.clusters[followed])) < _FEWEST_CLUSTERS:
         message = (
-            f"Fewer than {_FEWEST_CLUSTERS} clusters say nothing of how clusters vary. If treatments were compared "
-            "within each, make it a factor instead; the intervals are then about these clusters alone."
+            f"Fewer than {_FEWEST_CLUSTERS} clusters with outcomes say nothing of how clusters vary. If treatments "
+            "were compared within each, make it a factor instead; the intervals are then about these clusters alone."
         )
         judge.fault(plan.spec.cluster or "", message)
-        judge.refuse()
+    for column in (stage.treatment.column for stage in plan.spec.stages) if fitting else ():
+        patients = followed & cohort.choosers(column)
+        arms = np.unique([cohort.codes[column][patients], cohort.clusters[patients]], axis=1)[0]
+        if alone := [cohort.levels[column][code] for code in np.flatnonzero(np.bincount(arms) == 1)]:
+            message = (
+                f"Only one cluster has outcomes after {listed(alone)}, so its effect cannot be told from that "
+                "cluster's own. Without `cluster` the intervals would be falsely narrow. Leave out the arm, or add "
+                "clusters."
+            )
+            judge.fault(column, message)
+    judge.refuse()

@@ -16,6 +16,7 @@ from qregime.tables.categories import Categories
 from qregime.tables.judging import Judge, check_labels
 
 NO_CHOICE = "If they had no choice there, as responders who continue, say so with `eligible` or `treatment.allowed`."
+BLANKED = "An arm called NA is read as empty, and pandas reads None so too, unless given `keep_default_na=False`."
 _IF_LOST = "If they were lost, `missing: adjust` keeps what is known of them; `missing: drop` can bias the regime."
 
 
@@ -29,12 +30,13 @@ class StageCourse:
     entered: Mask
     """Given an open treatment, with the inputs that it needs."""
     ineligible: Mask
-    labels: tuple[str, ...]
+    given: Categories | None
+    """The treatments of the eligible, lost or not."""
     openness: Floats
     restricted: bool
 
     def openness_of(self, labels: Sequence[str]) -> Floats:
-        return self.openness[:, [code_of(each, self.labels) for each in labels]]
+        return self.openness[:, [code_of(each, self.given.labels if self.given else ()) for each in labels]]
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,7 @@ class FollowUp:
         self._judge = judge
         self._plan = plan
         self._spec = spec = plan.spec
-        self._values: Values = {}
+        self.values: Values = {}
         self.readings: dict[str, Floats] = {}
         """(occasions, patients)."""
         self.numbers: dict[str, Floats] = {}
@@ -80,7 +82,7 @@ class FollowUp:
         self.outcome = self._outcome()
 
     def lacks(self, name: str) -> Mask:
-        values: Floats = self._values[name]
+        values: Floats = self.values[name]
         return np.isnan(values)
 
     def _follow(self, index: int, reached: Mask) -> StageCourse:
@@ -92,20 +94,20 @@ class FollowUp:
         self._read_inputs(index, reached if self._spec.calibrates_all_read else reached & has_one)
         levels = {name: each.labels for name, each in self.categories.items()}
         if not judge.faults:
-            check_labels(self._plan, index, levels | ({column: written.labels} if written else {}))
+            check_labels(self._plan, index, self.categories | ({column: written} if written else {}))
         elif self._spec.restricted:
             judge.refuse()  # conditions on faulty cells would only add faults that are none
         if index:
             self._check_order(index, has_one)
 
-        eligibility = conditions.coded(levels, ()).eligibility(self._values, len(reached))
+        eligibility = conditions.coded(levels, ()).eligibility(self.values, len(reached))
         if conditions.eligible:
             self._lose_unknown(index, conditions.eligible, reached & np.isnan(eligibility))
         candidates = reached & (eligibility == 1)
         given = written and judge.within_limit(column, written.among(candidates), "max_treatments")
         labels, codes = (given.labels, given.codes) if given else ((), np.where(has_one, 0, -1))
         conditions = conditions.coded(levels, labels)
-        openness = conditions.openness(self._values, len(reached), labels)
+        openness = conditions.openness(self.values, len(reached), labels)
 
         entering = candidates & has_one
         if index and not conditions.eligible:
@@ -121,27 +123,27 @@ class FollowUp:
             entering = entering & ~self.lost
         if given:
             self.categories[column] = given.among(entering)
-        self._values[column] = as_values(self.categories[column].codes if given else codes)
+        self.values[column] = as_values(self.categories[column].codes if given else codes)
         ineligible = (reached & (eligibility == 0) & bool(conditions.eligible)) | (
             ~self.usable & ~self.lost & (not index)
         )
         return StageCourse(
-            column, reached, eligibility, entering, ineligible, labels, openness, bool(conditions.allowed)
+            column, reached, eligibility, entering, ineligible, given, openness, bool(conditions.allowed)
         )
 
     def _read_inputs(self, index: int, patients: Mask) -> None:
         stage, conditions, judge = self._spec.stages[index], self._plan.conditions[index], self._judge
         for name, measurement in stage.measurements.items():
             self.readings[name] = judge.readings(measurement, patients)
-            self._values[name] = mean_reading(self.readings[name].T)
-        self._values |= {mean: self._values[name] for mean, name in self._spec.means.items() if name in self._values}
+            self.values[name] = mean_reading(self.readings[name].T)
+        self.values |= {mean: self.values[name] for mean, name in self._spec.means.items() if name in self.values}
         for name in (*stage.covariates, *conditions.numbers):
-            self._values[name] = self.numbers[name] = judge.numbers(name, patients)
+            self.values[name] = self.numbers[name] = judge.numbers(name, patients)
         for name in (*stage.factors, *conditions.factors):
             written = judge.written(name, "max_levels")
-            if factor := written and judge.within_limit(name, written, "max_levels"):
-                self.categories[name] = factor.among(patients)
-            self._values[name] = as_values(self.categories[name].codes) if factor else np.zeros(len(patients))
+            if factor := written and judge.within_limit(name, written.among(patients), "max_levels"):
+                self.categories[name] = factor
+            self.values[name] = as_values(self.categories[name].codes) if factor else np.zeros(len(patients))
 
     def _check_order(self, index: int, has_one: Mask) -> None:
         before, column = self.stages[-1], self._spec.stages[index].treatment.column
@@ -168,7 +170,7 @@ class FollowUp:
             patients = patients & (openness.sum(axis=1) != 0)
         if self._plan.conditions[index].eligible:
             problem = "A patient is eligible but has no treatment"
-            advice = "Fill it in, with a label such as 'none' if that was the choice, or correct `eligible`."
+            advice = f"Fill it in, with a label such as 'none' if that was the choice, or correct `eligible`. {BLANKED}"
             self._lose(index, "no_treatment", column, patients, problem, advice)
         else:
             self._lose(index, "no_treatment", column, patients)
@@ -267,9 +269,8 @@ class FollowUp:
         if columns and (read := left & np.any([judge.filled(column) for column in columns], axis=0)).any():
             message = (
                 f"{read.sum():,} patients have stage {index + 1}'s {'readings' if stage.measurements else 'inputs'} "
-                f"but no {stage.treatment.column!r}, in {self._rows(read)}, and are taken to have left care. If they "
-                "had an arm called None or NA, it was read as empty: rename it, or read the file with pandas' "
-                "`keep_default_na=False`. If what was recorded ended their care, say how with `eligible`."
+                f"but no {stage.treatment.column!r}, in {self._rows(read)}, and are taken to have left care. "
+                f"{BLANKED} If what was recorded ended their care, say how with `eligible`."
             )
             self.notices.append(Notice(code="readings_without_treatment", message=message))
 

@@ -1,19 +1,19 @@
 """Counts what became of a table's patients, like a CONSORT diagram, and warns of those who were lost."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
-from itertools import groupby
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 from scipy.special import chdtrc
 
 from qregime.regime.base.arrays import Mask
 from qregime.regime.base.document import Notice
+from qregime.regime.base.errors import listed
 from qregime.regime.formulas.categories import Levels, code_of
 from qregime.regime.model.parts import Flow, Loss
-from qregime.regime.model.wording import loss_cause, step_name
+from qregime.regime.model.wording import loss_cause
 from qregime.regime.spec.fields import Spec
-from qregime.tables.course import NO_CHOICE, FollowUp
+from qregime.tables.course import BLANKED, NO_CHOICE, FollowUp
 
 _LEVEL = 0.01
 _SMALLEST_GAP = 0.05  # between two arms' shares lost
@@ -43,18 +43,15 @@ def patient_flow(followed: FollowUp, levels: Levels) -> Iterator[Flow]:
             )
 
 
-def loss_warnings(flow: Sequence[Flow], spec: Spec) -> Iterator[Notice]:
+def loss_warnings(followed: FollowUp, flow: Sequence[Flow], levels: Levels, spec: Spec) -> Iterator[Notice]:
     total, everyone = flow[0].patients - flow[0].ineligible, spec.missing == "drop"
     dropped, kept = (flow, ()) if everyone else (flow[:1], flow[1:])
     if count := sum(each.lost_patients for each in dropped):
-        later = [loss.cause for each in dropped[1:] for loss in each.lost]
-        advice = f" {NO_CHOICE}" * ("missing_input" in later) + " If they were lost, set `missing: adjust`." * bool(
-            later
-        )
+        advice = " If they were lost, set `missing: adjust`." * any(each.lost for each in dropped[1:])
         yield Notice(
             code="dropped_patients",
             message=f"{count:,} of {total:,} patients were left out: {_causes(dropped)}. If they differ from the rest, "
-            f"the regime is biased.{advice}",
+            f"the regime is biased.{_other_causes(dropped)}{advice}",
         )
     if count := sum(each.lost_patients for each in kept):
         robustness = " That is so for `dwols` too: its double robustness does not cover loss." * (
@@ -63,11 +60,35 @@ def loss_warnings(flow: Sequence[Flow], spec: Spec) -> Iterator[Notice]:
         yield Notice(
             code="lost_patients",
             message=f"{count:,} of {total:,} patients were lost: {_causes(kept)}. What followed is predicted from "
-            "patients like them, which is right only if the formulas are, and hold whatever decided the "
-            f"loss.{robustness}",
+            "patients like them, which is right only if the formulas are, and hold whatever decided the loss."
+            f"{robustness}{_other_causes(kept)}",
         )
-    for _, arms in groupby(flow[1:], key=lambda each: each.stage):
-        yield from _uneven_loss([each for each in arms if each.patients], spec)
+        yield from _unfollowed_levels(followed, spec)
+    for index in range(len(followed.stages)):
+        arms = {label: came for label, came in _arms(followed, levels, index + 1) if label and came.any()}
+        yield from _uneven_loss(index + 1, arms, followed.lost, spec)
+
+
+def _other_causes(flow: Sequence[Flow]) -> str:
+    """What else can look like loss."""
+    causes = {(loss.cause, each.stage == 1) for each in flow for loss in each.lost}
+    blanked = not causes.isdisjoint([("no_treatment", False), ("no_treatment", True)])
+    return f" {NO_CHOICE}" * (("missing_input", False) in causes) + f" {BLANKED}" * blanked
+
+
+def _unfollowed_levels(followed: FollowUp, spec: Spec) -> Iterator[Notice]:
+    for stage, course in zip(spec.stages, followed.stages, strict=True):
+        for name in stage.factors:
+            factor = followed.categories[name]
+            seen = factor.among(course.entered & ~followed.lost)
+            have = {label for label, count in zip(seen.labels, seen.counts, strict=True) if count}
+            if labels := [each for each in factor.among(course.entered).shared_labels if each not in have]:
+                yield Notice(
+                    code="uneven_loss",
+                    message=f"No patient with {listed(labels)} for {name!r} has an outcome, so they are predicted as "
+                    "if at the base level. Merge the level with one like it, or leave it out with stage 1's "
+                    "`eligible`.",
+                )
 
 
 def _arms(followed: FollowUp, levels: Levels, step: int) -> Iterator[tuple[str | None, Mask]]:
@@ -92,19 +113,17 @@ def _causes(flow: Iterable[Flow]) -> str:
     return ", ".join(f"{count:,} {cause}" for cause, count in counts.items())
 
 
-def _uneven_loss(arms: Sequence[Flow], spec: Spec) -> Iterator[Notice]:
-    """Pearson's test of equal shares lost."""
-    lost, came = np.array([[each.lost_patients, each.patients] for each in arms]).T
+def _uneven_loss(stage: int, arms: Mapping[str, Mask], ever_lost: Mask, spec: Spec) -> Iterator[Notice]:
+    """Pearson's test of equal shares lost, at any later point."""
+    lost, came = np.array([[(each & ever_lost).sum(), each.sum()] for each in arms.values()]).T
     shares, overall = lost / came, lost.sum() / came.sum()
     if np.ptp(shares) < _SMALLEST_GAP:
         return
     if chdtrc(len(arms) - 1, came @ (shares - overall) ** 2 / (overall * (1 - overall))) < _LEVEL:
-        told = ", ".join(f"{share:.0%} after {each.after!r}" for share, each in zip(shares, arms, strict=True))
+        told = ", ".join(f"{share:.0%} after {label!r}" for share, label in zip(shares, arms, strict=True))
         advice = (
             "Leaving them out compares unlike patients. Set `missing: adjust`."
             if spec.missing == "drop"
             else "The adjustment cannot see a cause that was not recorded, such as doing badly. Ask why they went."
         )
-        yield Notice(
-            code="uneven_loss", message=f"The arms lost different shares before {step_name(arms[0])}: {told}. {advice}"
-        )
+        yield Notice(code="uneven_loss", message=f"Stage {stage}'s arms lost different shares: {told}. {advice}")

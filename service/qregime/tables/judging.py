@@ -1,13 +1,13 @@
 """Judges a table's cells against the spec, and gathers the faults so that all can be told at once."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from qregime.regime.base.arrays import Floats, Integers, Mask
 from qregime.regime.base.errors import Fault, fault, in_rows, listed, refuse_any, suggestion
-from qregime.regime.formulas.categories import Levels, code_of, compared
+from qregime.regime.formulas.categories import code_of, compared
 from qregime.regime.spec.fields import Measurement, Treatment
 from qregime.regime.spec.plan import Plan
 from qregime.tables.categories import Categories, identities
@@ -18,7 +18,6 @@ from qregime.tables.table import Table
 _SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]")
 _LARGEST = 1e50
 _LONGEST_LABEL = 200
-_SHARED_LABEL = 5  # an error may quote a label that this many patients have; a rarer one could be anything
 
 
 class Judge:
@@ -26,6 +25,7 @@ class Judge:
         self._table = table
         self._spec = request.spec
         self._limits = request.limits
+        self._levels = request.levels or {}
         self._parsed = read_numbers(table, request)
         self._written: dict[str, Categories | None] = {}
         self.faults = list(table.faults)
@@ -98,12 +98,18 @@ class Judge:
             self._written[column] = Categories.read(
                 self._table.columns[column], self._spec, getattr(self._limits, limit)
             )
-            if self._written[column] is None:
+            if (written := self._written[column]) is None:
                 self._too_many(column, limit)
+            elif column in self._levels:
+                self._written[column] = written.under(self._levels[column])
         return self._written.get(column)
 
     def within_limit(self, column: str, categories: Categories, limit: str) -> Categories | None:
         """The labels that will be used, if they can be."""
+        if 0 < categories.known < len(categories.labels):
+            rows = in_rows(self.rows[categories.codes >= categories.known].tolist())
+            self.fault(column, f"The model has not seen the label in {rows}. It knows {listed(self._levels[column])}.")
+            return None
         if len(categories.labels) > getattr(self._limits, limit):
             self._too_many(column, limit)
             return None
@@ -127,7 +133,7 @@ class Judge:
         elif ordered := given.with_reference(treatment.reference):
             return ordered
         else:
-            shared = listed(each for each, count in zip(given.labels, counts, strict=True) if count >= _SHARED_LABEL)
+            shared = listed(given.shared_labels)
             reference = treatment.reference
             cause = f"No patient has the reference {reference!r}" if reference else "The reference is not obvious"
             self.fault(column, f"{cause}. Set `treatment.reference` to one of the treatments{shared and ': '}{shared}.")
@@ -160,17 +166,17 @@ class Judge:
         return not rounded.any()
 
 
-def check_labels(plan: Plan, index: int, levels: Levels) -> None:
+def check_labels(plan: Plan, index: int, categories: Mapping[str, Categories]) -> None:
     """A label that the spec names and the patients never have is usually a misspelling."""
-    refuse_any("invalid_spec", list(dict.fromkeys(_label_faults(plan, index, levels))))
+    refuse_any("invalid_spec", list(dict.fromkeys(_label_faults(plan, index, categories))))
 
 
-def _label_faults(plan: Plan, index: int, levels: Levels) -> Iterator[Fault]:
+def _label_faults(plan: Plan, index: int, categories: Mapping[str, Categories]) -> Iterator[Fault]:
     named = [(part, *pair) for part, each in plan.expressions(index) for pair in compared(each)]
     column = plan.spec.stages[index].treatment.column
     named += [(f"treatment.allowed.{label}", column, label) for label in plan.conditions[index].allowed]
     for part, name, constant in named:
-        if name in levels and code_of(constant, levels[name]) < 0:
-            hint = suggestion(str(constant), levels[name]) or " Correct the label, or leave it out."
+        if name in categories and code_of(constant, categories[name].labels) < 0:
+            hint = suggestion(str(constant), categories[name].shared_labels) or " Correct the label, or leave it out."
             message = f"No patient who could be fitted there has {str(constant)!r} for {name!r}.{hint}"
             yield fault(f"spec.stages[{index}].{part}", message)

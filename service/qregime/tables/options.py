@@ -8,6 +8,7 @@ from pydantic import Field, field_validator
 
 from qregime.regime.base.document import Document
 from qregime.regime.base.limits import Limits
+from qregime.regime.formulas.categories import Levels
 from qregime.regime.spec.fields import Spec
 from qregime.regime.spec.plan import Plan
 
@@ -45,6 +46,8 @@ class ReadOptions(Document):
 class ReadRequest:
     plan: Plan
     options: ReadOptions
+    levels: Levels | None = None
+    """A stored model's, if the patients are for it. Otherwise they decide the levels themselves."""
 
     @property
     def spec(self) -> Spec:

@@ -10,14 +10,18 @@ from dataclasses import replace
 import pandas as pd
 
 from qregime.regime.base.errors import QregimeError
+from qregime.regime.base.limits import UNLIMITED, Limits
 from qregime.regime.cohort import Cohort
+from qregime.regime.model.consistency import levels_of
+from qregime.regime.model.stored import FittedRegime
+from qregime.regime.spec.plan import Plan
 from qregime.tables.checking import check_table
 from qregime.tables.formats.delimited import read_delimited
 from qregime.tables.formats.encoding import find_encoding
 from qregime.tables.formats.frames import read_frame, read_parquet, read_sas, read_stata
 from qregime.tables.formats.records import read_records
 from qregime.tables.formats.workbook import read_workbook
-from qregime.tables.options import ReadRequest
+from qregime.tables.options import ReadOptions, ReadRequest
 from qregime.tables.table import Table, unreadable
 
 _SAS7BDAT = bytes(12) + bytes.fromhex("c2ea8160b31411cf")
@@ -30,6 +34,14 @@ def read_cohort(source: bytes | pd.DataFrame, request: ReadRequest) -> Cohort:
     content = _gunzip(source, request) if source.startswith(b"\x1f\x8b") else source
     table = _read_binary(content, request)
     return _read_text(content, request) if table is None else check_table(table, request)
+
+
+def read_for(
+    regime: FittedRegime, source: bytes | pd.DataFrame, options: ReadOptions, limits: Limits
+) -> tuple[Cohort, Plan]:
+    """Other patients, as a stored regime's spec describes them."""
+    plan = replace(Plan.of(regime.spec, UNLIMITED), limits=limits)
+    return read_cohort(source, ReadRequest(plan, options, levels_of(regime.spec, regime.stages))), plan
 
 
 def _read_binary(content: bytes, request: ReadRequest) -> Table | None:

@@ -7,16 +7,17 @@ from tempfile import SpooledTemporaryFile
 from typing import Annotated, BinaryIO, TypeAlias, cast
 
 from fastapi import Header, Path, Query, Request, Response
-from pydantic import Field, WithJsonSchema
+from pydantic import Field
 from starlette.concurrency import run_in_threadpool
 from starlette.datastructures import UploadFile
 
 from qregime.api.context import call_of
 from qregime.api.examples import example
 from qregime.api.operations import Limit, Offset, Page, operation, router
+from qregime.api.uploads import IN_MEMORY, TableUpload, uploaded
 from qregime.jobs.messages import FitOrder, FitRequest
 from qregime.jobs.queue import Submission
-from qregime.regime.base.errors import QregimeError, parse, validate
+from qregime.regime.base.errors import parse
 from qregime.regime.model.stored import ModelName
 from qregime.regime.spec.fields import Spec
 from qregime.store import jobs
@@ -34,18 +35,17 @@ IdempotencyKey: TypeAlias = Annotated[
         description="Sending the same key and request again gives the first job. With another request it is refused.",
     ),
 ]
-_IN_MEMORY = 2**20
 
 
-class FitUpload(ReadOptions):
-    """A fit, with its table as a file."""
-
+class _Order(ReadOptions):
     name: ModelName = Field(examples=["depression"])
     """Letters, digits, `.`, `_` and `-`. Each fit under a name becomes its next version."""
     spec: str = Field(examples=[json.dumps(example("depression/spec.json"))])
     """A Spec, as JSON text. The example goes with examples/depression/trial.csv."""
-    file: Annotated[object, WithJsonSchema({"type": "string", "format": "binary"})]
-    """CSV, TSV, Excel, Parquet, JSON, JSON Lines, Stata or SAS, gzipped or not, with one row per patient."""
+
+
+class FitUpload(TableUpload, _Order):  # in this order `file` comes last, where generated clients have it
+    """A fit, with its table as a file."""
 
 
 class JobPage(Page):
@@ -67,7 +67,7 @@ async def fit(request: Request, response: Response, idempotency_key: Idempotency
 
     `Location` gives the job's address. The example's patients are simulated.
     """
-    with SpooledTemporaryFile(_IN_MEMORY) as spool:
+    with SpooledTemporaryFile(IN_MEMORY) as spool:
         body = UploadFile(cast(BinaryIO, spool))
         async for chunk in request.stream():
             await body.write(chunk)
@@ -91,16 +91,9 @@ async def fit_upload(request: Request, response: Response, idempotency_key: Idem
 
     `Location` gives the job's address. Fields other than `name`, `spec` and `file` are for ambiguous files.
     """
-    async with request.form(max_files=2, max_fields=20, max_part_size=_IN_MEMORY) as form:
-        parts: dict[str, object] = {name: part for name, part in form.items() if part != ""}
-        if isinstance(spec := parts.get("spec"), UploadFile):
-            parts["spec"] = await spec.read(_IN_MEMORY)
-        upload = validate(FitUpload, parts, "invalid_request")
-        if not isinstance(upload.file, UploadFile):
-            raise QregimeError.at("invalid_request", "file", "Must be sent as a file, with a file name.")
+    async with uploaded(request, FitUpload) as (upload, table):
         order = FitOrder(name=upload.name, spec=parse(Spec, upload.spec.lstrip("\ufeff"), "invalid_request", "spec"))
-        options = ReadOptions(**upload.model_dump(include=set(ReadOptions.model_fields)))
-        return await _submit(request, response, upload.file.file, order, options, idempotency_key)
+        return await _submit(request, response, table, order, upload.options, idempotency_key)
 
 
 @routes.get("/jobs", **operation("listJobs", "fit"))

@@ -1,5 +1,6 @@
 """Reading, activating, retiring and moving models."""
 
+from functools import partial
 from typing import Annotated, TypeAlias
 
 import sqlalchemy as sa
@@ -9,10 +10,13 @@ from starlette.concurrency import run_in_threadpool
 
 from qregime.api.context import call_of
 from qregime.api.examples import example
-from qregime.api.operations import Limit, Offset, Page, operation, router
+from qregime.api.operations import JSON, Limit, Offset, Page, operation, router
+from qregime.api.uploads import TableUpload, uploaded
 from qregime.jobs.isolation import run_isolated
+from qregime.jobs.messages import CHUNK, Evaluating
 from qregime.library import Regime
 from qregime.regime.base.errors import QregimeError
+from qregime.regime.model.evaluation import ExternalEvaluation
 from qregime.regime.model.listing import ModelSummary
 from qregime.regime.model.stored import ModelName
 from qregime.store import bindings, models
@@ -97,9 +101,38 @@ async def get_report(request: Request, model: Address) -> HTMLResponse:
     return HTMLResponse(b"".join(page), headers=_REPORT_POLICY)
 
 
+@routes.post(
+    "/models/{model}/evaluate",
+    response_model=ExternalEvaluation,
+    **operation(
+        "evaluateModel",
+        "fit",
+        errors=(404, 409),
+        body=TableUpload,
+        body_limit="max_upload_bytes",
+        media_type="multipart/form-data",
+    ),
+)
+async def evaluate_model(request: Request, model: Address) -> Response:
+    """Judge a model, as it is, on other patients, and compare their readings with its calibration.
+
+    The table has the columns of the model's spec. Its rows are not kept, and the model does not change.
+    """
+    service = call_of(request).service
+    stored = await service.query(models.find_model, model)
+    async with uploaded(request, TableUpload) as (upload, table), service.children:
+        asked = Evaluating(regime=stored.text, options=upload.options, limits=service.settings.limits)
+        chunks = iter(partial(table.read, CHUNK), b"")
+        answer = await run_in_threadpool(run_isolated, "evaluate", asked.model_dump_json(), chunks, service.settings)
+    return Response(b"".join(answer), media_type=JSON)
+
+
 @routes.post("/models/{id}/activate", **operation("activateModel", "admin", errors=(404, 409)))
 async def activate_model(request: Request, model_id: VersionId) -> Model:
-    """Make this the version that its name stands for. Refused if it is retired, or would break a CDS binding."""
+    """Make this the version that its name stands for. Refused if it is retired, or would break a CDS binding.
+
+    The answer's `warnings` have `no_proven_gain` if the regime is not shown to be better than the care observed.
+    """
     call = call_of(request)
 
     def activate(connection: sa.Connection) -> Model:

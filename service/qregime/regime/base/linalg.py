@@ -37,3 +37,10 @@ def square_root(covariance: Floats) -> Floats:
     variances, directions = np.linalg.eigh(correlation(covariance))
     root: Floats = np.sqrt(np.abs(covariance.diagonal()))[:, None] * directions * np.sqrt(np.maximum(variances, 0.0))
     return root[:, ::-1]
+
+
+def unexplained(correlations: Floats, target: int, predictors: list[int]) -> tuple[float, int]:
+    """1 - R², and the rank of the predictors."""
+    links = correlations[predictors, target]
+    slopes, _, rank, _ = np.linalg.lstsq(correlations[np.ix_(predictors, predictors)], links, rcond=1e-10)
+    return float(correlations[target, target] - slopes @ links), int(rank)

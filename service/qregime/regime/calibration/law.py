@@ -71,7 +71,7 @@ class Law:
         names = [each.name for each in self.design.measured]
         values = dict(zip(names, moments[:, -1], strict=True))
         if spread:
-            values |= zip(self._covariance_keys, moments[:, :-1].reshape(-1, len(z)), strict=True)
+            values |= zip(self._covariance_keys, moments[:, :-1].reshape(len(names) ** 2, len(z)), strict=True)
         return values
 
     @cached_property

@@ -4,13 +4,12 @@ from collections.abc import Iterator, Sequence
 from itertools import combinations
 
 import numpy as np
-from scipy.special import expit, fdtrc, stdtr
+from scipy.special import fdtrc, stdtr
 
-from qregime.regime.base.arrays import Floats, Mask, as_values, rows_of
+from qregime.regime.base.arrays import Floats, rows_of
 from qregime.regime.base.document import Notice
 from qregime.regime.base.errors import listed
-from qregime.regime.base.linalg import correlation
-from qregime.regime.calibration.readings import mean_reading
+from qregime.regime.base.linalg import correlation, unexplained
 from qregime.regime.cohort import Cohort
 from qregime.regime.formulas.categories import Levels
 from qregime.regime.formulas.columns import indicators
@@ -22,8 +21,6 @@ from qregime.regime.spec.fields import Spec
 _LEVEL = 0.002
 _SMALLEST_SHARE = 0.005  # of a mean reading's variance
 _DECISIVE_SHARE = 0.1  # of the variance of entering a stage
-_FEWEST = 10  # patients with each value of a variable, for its separation to mean anything
-_MISREAD = 0.03  # of the rarer value's patients; rounding puts a few on the wrong side
 _SMALLEST_OFFSET = 0.1  # of the standard deviation of the difference between two readings
 
 
@@ -53,7 +50,7 @@ def selective_entry(patients: Patients, designs: Sequence[StageDesign]) -> Itera
             if name not in known:
                 continue
             entered, centred = everyone[read := ~np.isnan(values[name])], values[name][read] - np.nanmean(values[name])
-            rest, rank = _unexplained(correlation(np.cov([entered, centred, centred**2])), 0, [1, 2])
+            rest, rank = unexplained(correlation(np.cov([entered, centred, centred**2])), 0, [1, 2])
             freedom = len(entered) - rank - 1
             if (
                 1 - rest > _DECISIVE_SHARE
@@ -65,56 +62,6 @@ def selective_entry(patients: Patients, designs: Sequence[StageDesign]) -> Itera
                     "that, only `calibration: stage` is right. If the patient's true state did, as through a later "
                     "remission, only `calibration: history` is. The wrong one can be badly biased.",
                 )
-
-
-def derived_covariates(cohort: Cohort, spec: Spec) -> Iterator[Notice]:
-    """Do mean readings separate the two values of a declared variable? Then it was worked out from them."""
-    means: dict[str, Floats] = {}
-    for stage in () if spec.naive else spec.stages:
-        means |= {name: mean_reading(cohort.readings[name]) for name in stage.measurements}
-        declared = {name: cohort.covariates[name] for name in stage.covariates}
-        declared |= {name: as_values(cohort.codes[name]) for name in stage.factors if len(cohort.levels[name]) == 2}
-        for name, values in declared.items() if means else ():
-            known = ~np.isnan(values)
-            if (
-                not known.any()
-                or ((values[known] != values[known].min()) & (values[known] != values[known].max())).any()
-            ):
-                continue
-            # A reading that only one kind of patient has cannot have told the kinds apart.
-            high = values == values[known].max()
-            usable = {
-                x: each
-                for x, each in means.items()
-                if all(np.isfinite(each[known & kind]).sum() >= _FEWEST for kind in (high, ~high))
-            }
-            table = np.array([values, *usable.values()])
-            table = table[:, ~np.isnan(table).any(axis=0)]
-            if usable and _separate(table[1:], table[0] == values[known].max()):
-                yield Notice(
-                    code="derived_covariate",
-                    message=f"The mean readings of {listed(usable)} separate the two values of {name!r}, so it seems "
-                    "to be worked out from them. It then shares their error, and as a covariate or factor it biases "
-                    f"the calibration and the blips. Leave {name!r} undeclared, and out of the formulas: `eligible` "
-                    "and `treatment.allowed` can still name it.",
-                )
-
-
-def _separate(readings: Floats, high: Mask) -> bool:
-    """Whether a logistic regression on the (measurements, patients) readings tells nearly every patient's value."""
-    if min(high.sum(), (~high).sum()) < _FEWEST:
-        return False
-    if 1 - _unexplained(correlation(np.cov([high, *readings])), 0, list(range(1, len(readings) + 1)))[0] < 0.02:
-        return False
-    centred = readings - readings.mean(axis=1, keepdims=True)
-    columns = np.vstack([np.ones(len(high)), centred / np.maximum(centred.std(axis=1, keepdims=True), 1e-100)])
-    slopes, ridge = np.zeros(len(columns)), 1e-4 * np.eye(len(columns))
-    for _ in range(12):
-        chance = expit(slopes @ columns)
-        slopes += np.linalg.solve(
-            (columns * chance * (1 - chance)) @ columns.T + ridge, columns @ (high - chance) - ridge @ slopes
-        )
-    return bool(((slopes @ columns > 0) != high).sum() <= _MISREAD * min(high.sum(), (~high).sum()))
 
 
 def rater_offsets(cohort: Cohort, spec: Spec) -> Iterator[Notice]:
@@ -157,19 +104,12 @@ def _predictability(patients: Patients, design: StageDesign, levels: Levels) -> 
         if name not in design.spec.measurements:
             continue
         others = [other for other in range(len(columns)) if other != at]
-        within, own_rank = _unexplained(correlations, at, [other for other in others if columns[other][0] == index])
-        overall, rank = _unexplained(correlations, at, others)
+        within, own_rank = unexplained(correlations, at, [other for other in others if columns[other][0] == index])
+        overall, rank = unexplained(correlations, at, others)
         added, freedom = rank - own_rank, table.shape[1] - rank - 1
         if added > 0 and freedom > 0 and within > 1e-9:
             f = (within - overall) / added / (max(overall, 1e-12) / freedom)
             yield name, float(fdtrc(added, freedom, max(f, 0.0))), 1 - overall / within
-
-
-def _unexplained(correlations: Floats, target: int, predictors: list[int]) -> tuple[float, int]:
-    """1 - R², and the rank of the predictors."""
-    links = correlations[predictors, target]
-    slopes, _, rank, _ = np.linalg.lstsq(correlations[np.ix_(predictors, predictors)], links, rcond=1e-10)
-    return float(correlations[target, target] - slopes @ links), int(rank)
 
 
 def _paired_difference(differences: Floats) -> tuple[float, float]:

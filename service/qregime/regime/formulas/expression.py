@@ -70,6 +70,10 @@ class Expression:
     def variable(cls, name: str) -> "Expression":
         return cls.of(ast.Name(quoted(name)))
 
+    @classmethod
+    def mean(cls, measurement: str) -> "Expression":
+        return cls.of(ast.Name(mean_name(measurement)))
+
     @property
     def is_variable(self) -> bool:
         return isinstance(self.tree, ast.Name)

@@ -73,7 +73,7 @@ def bootstrap(point: PointEstimate, near_ties: float, progress: Callable[[float]
                 spread.add(statistics(learn(point.patients, point.designs, drawn, point.fixed)))
             progress(done / resamples)
 
-    fitted = None if clusters is None else len(np.unique(clusters[point.patients.came_to(point.designs[0])]))
+    fitted = point.patients.count_clusters()
     failed = resamples - sum(each.count for each in spreads)
     summary = BootstrapSummary(resamples=resamples, failed=failed, size=size, clusters=fitted)
     # When most resamples fail, those that are left say little about the estimate.

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
@@ -14,6 +14,7 @@ from qregime.regime.cohort import Cohort
 from qregime.regime.spec.expansion import StageDesign
 
 _MOST = 16
+_MOST_EVALUATED = 128  # a regime must beat every one, so the evaluation leaves out as few as it can
 
 
 class Step(NamedTuple):
@@ -37,7 +38,7 @@ class FixedRegimes:
     """Whether the care observed is carried too, ahead of them. Where patients were lost, its value is no plain mean."""
 
     @classmethod
-    def of(cls, cohort: Cohort, designs: Sequence[StageDesign]) -> "FixedRegimes":
+    def of(cls, cohort: Cohort, designs: Sequence[StageDesign], most: int = _MOST) -> "FixedRegimes":
         """If they are few, all whose steps someone took. Otherwise those given most often."""
         first = sorted(code for group in designs[0].choices.groups for code in group)
         onward = [_onward(cohort, before.treatment, each.treatment) for before, each in pairwise(designs)]
@@ -46,7 +47,7 @@ class FixedRegimes:
             codes = onward[len(sequence) - 1][sequence[-1]] if len(sequence) < len(designs) else []
             yield from (longer for code in codes for longer in extended((*sequence, code))) if codes else [sequence]
 
-        if math.prod(sum(map(len, design.choices.groups)) for design in designs) <= _MOST:
+        if math.prod(sum(map(len, design.choices.groups)) for design in designs) <= most:
             sequences = [sequence for code in first for sequence in extended((code,))]
         else:
             given = np.array([cohort.codes[each.treatment] for each in designs])[
@@ -60,7 +61,18 @@ class FixedRegimes:
                 if all(b in codes[a] for codes, (a, b) in zip(onward, pairwise(path), strict=True))
             )
             sequences = [path for path in chosen if path[0] in first]
-        return cls(len(designs), sorted(sequences[:_MOST]), designs[0].spec.missing == "adjust")
+        return cls(len(designs), sorted(sequences[:most]), designs[0].spec.missing == "adjust")
+
+    @classmethod
+    def to_evaluate(cls, cohort: Cohort, designs: Sequence[StageDesign]) -> "FixedRegimes":
+        return replace(cls.of(cohort, designs, _MOST_EVALUATED), observed=True)
+
+    def columns(self) -> list[list[int]]:
+        """For each stage, which of its pseudo-outcomes is each whole regime's, the learned one first."""
+        columns = [list(range(1 + len(self.steps(0))))]
+        for stage in range(self.stages - 1):
+            columns.append([at and self.steps(stage)[at - 1].then for at in columns[-1]])
+        return columns
 
     def labels(self, designs: Sequence[StageDesign]) -> list[tuple[str, ...]]:
         return [tuple(designs[at].treatments[code] for at, code in enumerate(each)) for each in self.sequences]

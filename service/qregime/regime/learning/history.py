@@ -50,9 +50,8 @@ class History:
     @cached_property
     def regressors(self) -> Floats:
         """The treatment-free terms, then the blip's for each treatment that has one, if that one was given."""
-        given = (self.received.T.take(self.design.choices.contrasts, axis=0)[:, None] * self.blip.T).reshape(
-            -1, self.patients
-        )
+        treated = self.received.T.take(self.design.choices.contrasts, axis=0)
+        given = (treated[:, None] * self.blip.T).reshape(len(self.design.blip_terms), self.patients)
         free = evaluate(self.design.treatment_free, self.values, self.patients, expected=self.design.expected)
         return np.array([*free, *given]).T
 

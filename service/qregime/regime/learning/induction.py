@@ -16,7 +16,7 @@ from qregime.regime.calibration.law import Law
 from qregime.regime.formulas.expectation import design_matrix
 from qregime.regime.learning.fixed_regimes import FixedRegimes, Step
 from qregime.regime.learning.history import History
-from qregime.regime.learning.loss import predict_lost
+from qregime.regime.learning.loss import check_followed, predict_lost
 from qregime.regime.learning.patients import OUTCOME, Patients
 from qregime.regime.learning.propensity import balancing_weights, fit_propensity
 from qregime.regime.learning.q_function import QFunction, regress
@@ -51,8 +51,7 @@ class StageFit:
 
     @cached_property
     def merits(self) -> Floats:
-        """(patients, treatments) blips, signed so that more is better; −∞ where a treatment is not open."""
-        return self.history.where_open(self.q.design.spec.outcome.sign * self.q.blips(self.history)[:, 0], -np.inf)
+        return self.q.merits(self.history)
 
     @cached_property
     def fitted(self) -> Floats:
@@ -83,7 +82,7 @@ def learn(patients: Patients, designs: Sequence[StageDesign], weights: Floats, f
 
         steps = fixed.steps(design.index)
         best, passed_back = pseudo_outcomes(stages[0], steps)
-        responses = _with_others(passed_back, choosers, responses, steps)
+        responses = with_others(passed_back, choosers, responses, steps)
         if design.dropout:
             before = calibrations[design.index - 1][0] if design.index else {}
             came, history = History.among(design, patients, calibrated | before, patients.came_to(design))
@@ -103,21 +102,43 @@ def calibrate(
 ) -> Iterator[tuple[Values, CalibrationFit | None]]:
     """For each stage: every patient's X̂ of each measurement so far, NaN if they were not read, and its calibration."""
     calibrated: Values = {}
-    unread = np.full(len(patients), np.nan)
     for design in designs:
-        if not design.measured:
-            yield calibrated, None
-            continue
-        rows = rows_of(patients.read_at(design))
-        read = patients.take(rows)
-        readings = [read.readings[stage] for stage in design.calibrated_stages]
-        z = design_matrix(design.predictors, read.values, len(read))
-        law, aliases = estimate_law(design, readings, z, weights[rows])
-        latest = law.calibrate(readings, z, spread=design.expected)
-        calibrated = calibrated | {
-            key: overlaid(calibrated.get(key, unread), rows, each) for key, each in latest.items()
+        fit = None
+        if design.measured:
+            read = _Read(patients, design)
+            law, aliases = estimate_law(design, read.readings, read.z, weights[read.rows])
+            fit, calibrated = (
+                CalibrationFit(law, aliases, read.patients, read.z, weights[read.rows]),
+                read.update(calibrated, law),
+            )
+        yield calibrated, fit
+
+
+def histories(
+    patients: Patients, designs: Sequence[StageDesign], laws: Sequence[Law | None]
+) -> Iterator[tuple[Rows, History]]:
+    """For each stage: who had a choice there, and their history under a calibration that others gave."""
+    calibrated: Values = {}
+    for design, law in zip(designs, laws, strict=True):
+        calibrated = _Read(patients, design).update(calibrated, law) if law else calibrated
+        yield History.among(design, patients, calibrated, patients.chose(design))
+
+
+class _Read:
+    """Those who were read at a stage, and what its calibration takes of them."""
+
+    def __init__(self, everyone: Patients, design: StageDesign) -> None:
+        self._unread = np.broadcast_to(np.nan, len(everyone))
+        self.rows = rows_of(everyone.read_at(design))
+        self.patients = everyone.take(self.rows)
+        self.readings = [self.patients.readings[stage] for stage in design.calibrated_stages]
+        self.z = design_matrix(design.predictors, self.patients.values, len(self.patients))
+
+    def update(self, calibrated: Values, law: Law) -> Values:
+        latest = law.calibrate(self.readings, self.z, spread=law.design.expected)
+        return calibrated | {
+            key: overlaid(calibrated.get(key, self._unread), self.rows, each) for key, each in latest.items()
         }
-        yield calibrated, CalibrationFit(law, aliases, read, z, weights[rows])
 
 
 def fit_stage(history: History, responses: Floats, weights: Floats, calibration: CalibrationFit | None) -> StageFit:
@@ -127,6 +148,7 @@ def fit_stage(history: History, responses: Floats, weights: Floats, calibration:
         propensity, aliases["propensity"] = fit_propensity(history, weights)
         weights = weights * balancing_weights(history, propensity)
     if history.design.dropout and (lost := np.isnan(responses[:, :1])).any():
+        check_followed(history, np.flatnonzero(lost), ~lost[:, 0], history.design.number)
         weights = weights * ~lost[:, 0]
         q, aliases["treatment_free"] = regress(history, np.nan_to_num(responses), weights)
         responses = np.where(lost, q.received(history), responses)
@@ -161,7 +183,7 @@ def pseudo_outcomes(fit: StageFit, steps: Sequence[Step]) -> tuple[Floats, Float
     return best, passed_back.T
 
 
-def _with_others(passed_back: Floats, choosers: Rows, responses: Floats, steps: Sequence[Step]) -> Floats:
+def with_others(passed_back: Floats, choosers: Rows, responses: Floats, steps: Sequence[Step]) -> Floats:
     """One who left, or had a single option, passes back what follows."""
     if len(passed_back) == len(responses):
         return passed_back

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qregime.regime.base.arrays import Floats, Mask, group
+from qregime.regime.base.arrays import Floats, Integers, Mask, group
 from qregime.regime.base.errors import QregimeError, in_rows
 from qregime.regime.base.least_squares import least_squares
 from qregime.regime.base.linalg import times
@@ -10,6 +10,7 @@ from qregime.regime.learning.history import History
 from qregime.regime.learning.patients import ROW, eligibility_key
 
 _PATIENTS_PER_TERM = 3
+_NEGLIGIBLE = 0.01  # of a stage's patients: so few may be predicted from patients who are not quite like them
 
 
 def predict_lost(history: History, responses: Floats, weights: Floats) -> Floats:
@@ -32,17 +33,28 @@ def predict_lost(history: History, responses: Floats, weights: Floats) -> Floats
     known = np.isfinite(facts[examples]).sum(axis=1), has[lost[examples]].sum(axis=1)
     for kind in np.lexsort(known[::-1])[::-1]:
         patients, stratum, usable = lost[kinds == kind], facts[examples[kind]], has[lost[examples[kind]]]
-        alike: Mask = ((strata == stratum) | np.isnan(stratum)).all(axis=1) & ~np.isnan(responses[:, 0])
-        donors = np.flatnonzero(alike & has[:, usable].all(axis=1))
-        if not len(donors):
-            message = (
-                f"Patients were lost in {in_rows(map(int, history.values[ROW][patients]))}, and no one with their "
-                "eligibility, open options and `dropout` terms was followed on. Nothing says how such patients fare, "
-                "so `missing: drop` would not be right either. Find their outcomes, or exclude their kind at stage 1."
-            )
-            raise QregimeError.at("not_estimable", f"{design.location}.dropout", message)
-        # A handful of patients cannot carry every term, so they carry the first ones.
-        columns = terms[:, np.flatnonzero(usable)[: max(1, len(donors) // _PATIENTS_PER_TERM)]]
+        followed = ~np.isnan(responses[:, 0]) & has[:, usable].all(axis=1)
+        alike: Mask = ((strata == stratum) | np.isnan(stratum)).all(axis=1) & followed
+        check_followed(history, patients, alike, design.index)
+        donors = np.flatnonzero(alike if alike.any() else followed)
+        # A handful of patients cannot carry every term, so they carry the first, which are the earlier treatments.
+        carried = max(design.dropout_treatments, len(donors) // _PATIENTS_PER_TERM)
+        columns = terms[:, np.flatnonzero(usable)[:carried]]
         gamma, _ = least_squares(columns[donors], responses[donors], weights[donors])
         responses[patients] = times(columns[patients], gamma)
     return responses
+
+
+def check_followed(history: History, lost: Integers, others: Mask, stages: int) -> None:
+    """Refuse to predict lost patients from others of whom none had their treatment, at each of the first `stages`."""
+    unlike = np.full(len(lost), not others.any())
+    for stage in history.design.spec.stages[:stages]:
+        given = history.values[stage.treatment.column]
+        unlike |= ~np.isin(given[lost], given[others])
+    if unlike.sum() > _NEGLIGIBLE * history.patients:
+        message = (
+            f"Patients were lost in {in_rows(map(int, history.values[ROW][lost[unlike]]))}, and no one with their "
+            "treatments, eligibility and open options was followed on. Nothing says how such patients fare, so "
+            "`missing: drop` would not be right either. Find their outcomes, or leave out the whole arm."
+        )
+        raise QregimeError.at("not_estimable", f"{history.design.location}.dropout", message)

@@ -72,6 +72,10 @@ class Patients:
     def clusters(self) -> Integers | None:
         return self.values[_CLUSTER].astype(np.int64) if _CLUSTER in self.values else None
 
+    def count_clusters(self) -> int | None:
+        """Those in which someone has an outcome."""
+        return None if self.clusters is None else len(np.unique(self.clusters[~np.isnan(self.values[OUTCOME])]))
+
     def came_to(self, design: StageDesign) -> Mask:
         """Those who are fitted and, from stage 2 on, were treated at the stage before."""
         return self.course[:, 0, design.index]
@@ -87,7 +91,10 @@ class Patients:
 
 
 def _values(cohort: Cohort, designs: Sequence[StageDesign]) -> Values:
-    spec, used = designs[0].spec, variables_of(column for design in designs for column in design.columns)
+    spec, used = (
+        designs[0].spec,
+        variables_of(column for design in designs for column in (*design.columns, *design.assignment)),
+    )
     summarise = first_reading if spec.calibration == "first" else mean_reading
     given = {OUTCOME: cohort.outcome, ROW: cohort.rows, _CLUSTER: cohort.clusters, _WEIGHT: cohort.weights}
     values: Values = {key: each for key, each in given.items() if each is not None} | cohort.covariates

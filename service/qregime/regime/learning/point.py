@@ -29,9 +29,12 @@ class PointEstimate:
     def of(cls, cohort: Cohort, plan: Plan) -> "PointEstimate":
         """Raises a `QregimeError` that says why, if there is none."""
         columns = [stage.treatment.column for stage in plan.spec.stages]
-        shapes = [Shape(cohort.unseen_levels(each), Choices(tuple(cohort.option_sets(each)))) for each in columns]
+        shapes = [
+            Shape(cohort.unseen_levels(each, last=each == columns[-1]), Choices(tuple(cohort.option_sets(each))))
+            for each in columns
+        ]
         designs = stage_designs(plan, cohort.levels, shapes)
-        check_size(len(cohort), designs, plan)
+        check_size(len(cohort), designs, plan, plan.spec.refits)
         patients, fixed = Patients.of(cohort, designs), FixedRegimes.of(cohort, designs)
         learned = learn(patients, designs, patients.weights, fixed)
         left_out = [dict(_left_out(fit, patients)) for fit in learned.stages]

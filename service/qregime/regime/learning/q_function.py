@@ -9,7 +9,9 @@ from qregime.regime.base.arrays import Floats
 from qregime.regime.base.errors import QregimeError
 from qregime.regime.base.least_squares import Aliases, aliasing_error, check_enough, least_squares
 from qregime.regime.base.linalg import times
+from qregime.regime.formulas.columns import variables_of
 from qregime.regime.learning.history import History
+from qregime.regime.learning.untried import allowed_block, untried
 from qregime.regime.model.parts import FittedStage
 from qregime.regime.spec.expansion import StageDesign
 
@@ -48,7 +50,11 @@ class QFunction:
         """ψ_a'·blip(h): (patients, regimes, treatments)."""
         treatments, terms, regimes = self.psi.shape
         flat = times(history.blip, self.psi.swapaxes(0, 1).reshape(terms, -1))
-        return flat.T.reshape(treatments, regimes, -1).T
+        return flat.T.reshape(treatments, regimes, history.patients).T
+
+    def merits(self, history: History) -> Floats:
+        """The learned regime's (patients, treatments) blips, signed so that more is better; −∞ where not open."""
+        return history.where_open(self.design.spec.outcome.sign * self.blips(history)[:, 0], -np.inf)
 
     def received(self, history: History) -> Floats:
         """Q(h, A), for the treatment that was given: (patients, regimes)."""
@@ -91,6 +97,15 @@ def _no_blip(history: History, aliases: Aliases, weights: Floats) -> QregimeErro
         "So some patients never had this treatment, or never had another. If it was not open to them, say so with "
         "`treatment.allowed` or `eligible`; leaving a term out of `treatment_free` would hide that, and bias the blip."
     )
-    if (at - free) % len(design.blip):
+    if design.spec.cluster in variables_of(design.treatment_free[each] for each in aliases[at] if each < free):
+        advice = (
+            f"If whole clusters were given one treatment, take {design.spec.cluster!r} out of `factors` and the "
+            "formulas: `cluster` allows for it."
+        )
+    elif untried(history).any():
+        advice += (
+            f" To close what no one was given after an earlier treatment, give `treatment` {allowed_block(history)}."
+        )
+    elif (at - free) % len(design.blip):
         advice += " If it was open to them, they are too few for this term: leave it out of `blip`."
     return aliasing_error({at: aliases[at]}, design.regressors, design.location, design.fitted_on, advice)

@@ -11,12 +11,12 @@ Matrix: TypeAlias = tuple[tuple[float, ...], ...]
 
 
 class Estimate(Document):
-    """A number with its bootstrap uncertainty, which is null for a model without a bootstrap."""
+    """A number with its uncertainty, which is null where it would come from a bootstrap that the model lacks."""
 
     estimate: float
     """The point estimate."""
     se: float | None = Field(default=None, ge=0)
-    """The standard deviation over resamples."""
+    """Its standard error."""
     lower: float | None = None
     """The lower confidence limit."""
     upper: float | None = None
@@ -190,7 +190,7 @@ class FittedStage(Document):
 
 
 class Comparison(Document):
-    """The learned regime against another way to treat. In-sample, so the gain is optimistic."""
+    """The learned regime against another way to treat."""
 
     treatments: tuple[str, ...] | None = None
     """What everyone is given at each stage that they reach; null for the care that was observed."""
@@ -198,6 +198,10 @@ class Comparison(Document):
     """The mean outcome under it."""
     gain: Estimate
     """The learned regime's value less that one. When the goal is `minimize`, negative is better."""
+
+    def favours_regime(self, sign: float) -> bool:
+        """Whether the gain's whole interval is on the better side of 0. `sign` makes more of the outcome better."""
+        return all(end is not None and sign * end > 0 for end in (self.gain.lower, self.gain.upper))
 
 
 class BootstrapSummary(Document):

@@ -6,10 +6,11 @@ from typing import Annotated, Any, Self, TypeAlias
 from pydantic import AfterValidator, Field, NonNegativeInt, PositiveInt
 from scipy.special import ndtri, stdtrit
 
-from qregime.regime.base.document import Document, Notice, empty
+from qregime.regime.base.document import Document, Notice, absent, empty
 from qregime.regime.base.errors import QregimeError, parse
 from qregime.regime.base.limits import UNLIMITED, Limits
 from qregime.regime.model.consistency import checked_designs
+from qregime.regime.model.evaluation import Evaluation
 from qregime.regime.model.parts import BootstrapSummary, Comparison, Estimate, FittedStage, Flow, Provenance
 from qregime.regime.spec.expansion import StageDesign
 from qregime.regime.spec.fields import Spec
@@ -39,10 +40,13 @@ class FittedRegime(Document):
     """How many patients were fitted."""
     dropped_patients: NonNegativeInt
     """How many more were left out as lost: under `missing: drop`, or before stage 1's decision."""
+    evaluation: Evaluation | None = Field(default=None, exclude_if=absent)
+    """Whether the regime is any better, by cross-fitting. Absent if it was not asked for, or with `no_evaluation`."""
     value: Estimate
     """The mean over the fitted patients of the first stage's best Q. In-sample, so optimistic."""
     comparisons: tuple[Comparison, ...]
-    """Against the care observed, then against up to 16 "same treatments for everyone" regimes that were tried."""
+    """Against the care observed, then against up to 16 "same treatments for everyone" regimes that were tried.
+    In-sample: they show a gain even where no treatment does anything, so judge by `evaluation`."""
     stages: tuple[FittedStage, ...]
     """In order."""
     flow: tuple[Flow, ...] = Field(default=(), exclude_if=empty)

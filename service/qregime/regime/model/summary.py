@@ -3,9 +3,18 @@
 from collections.abc import Iterator, Sequence
 from textwrap import fill
 
+from qregime.regime.model.evaluation import Evaluation
 from qregime.regime.model.parts import FittedStage, Flow
 from qregime.regime.model.stored import FittedRegime
-from qregime.regime.model.wording import comparator_name, confidence_interval, figure, loss_cause, step_name
+from qregime.regime.model.wording import (
+    comparator_name,
+    confidence_interval,
+    figure,
+    loss_cause,
+    shown_comparisons,
+    step_name,
+    verdicts,
+)
 from qregime.regime.spec.expansion import StageDesign
 
 
@@ -17,12 +26,14 @@ class Summary(str):
 
 
 def summarise(regime: FittedRegime) -> Summary:
-    spec, value = regime.spec, regime.value
+    spec = regime.spec
     level = f"{spec.bootstrap.confidence * 100:g}% interval"
     parts = [
         f"Outcome: {spec.outcome.name} ({spec.outcome.direction} is better)\n"
         f"Method: {spec.method}; calibration: {spec.calibration}"
     ]
+    if regime.evaluation:
+        parts.append(_evaluation(regime.evaluation, spec.outcome.sign, level))
     parts += [
         fill(f"Warning ({notice.code}): {notice.message}", 100, subsequent_indent="  ") for notice in regime.warnings
     ]
@@ -45,13 +56,31 @@ def summarise(regime: FittedRegime) -> Summary:
         ]
         parts.append("\n".join(lines))
 
+    if not regime.evaluation:
+        rows = [["Regime", "Value"], ["Learned regime", figure(regime.value.estimate)]]
+        rows += [[comparator_name(each), figure(each.value.estimate)] for each in regime.comparisons]
+        parts.append("Mean outcome (in-sample, so optimistic; there is no evaluation)\n" + table(rows, 1))
+    return Summary("\n\n".join(parts))
+
+
+def _evaluation(evaluation: Evaluation, sign: float, level: str) -> str:
     rows = [["Regime", "Value", level, "Learned less this", level]]
-    rows.append(["Learned regime", figure(value.estimate), confidence_interval(value), "", ""])
-    for comparison in regime.comparisons:
+    rows.append(["Learned regime", figure(evaluation.value.estimate), confidence_interval(evaluation.value), "", ""])
+    for comparison in shown_comparisons(evaluation.comparisons, sign):
         cells = ((figure(each.estimate), confidence_interval(each)) for each in (comparison.value, comparison.gain))
         rows.append([comparator_name(comparison), *(cell for pair in cells for cell in pair)])
-    parts.append("Mean outcome (in-sample, so optimistic)\n" + table(rows, 1))
-    return Summary("\n\n".join(parts))
+    lines = [*verdicts(evaluation, sign), table(rows, 1)]
+    lines.append(f"  Cross-fitted and doubly robust: {evaluation.folds} folds, {evaluation.repeats} times.")
+    for each in evaluation.stages:
+        lines.append(
+            f"  Stage {each.stage}: {each.followed:,} of {each.patients:,} followed the regime"
+            + f", {each.followed_throughout:,} of them throughout" * (each.stage > 1)
+            + f"; {each.without_overlap:,} had next to no chance of an option."
+        )
+        if each.balance:
+            before, after = (max(getattr(term, when) for term in each.balance) for when in ("before", "after"))
+            lines.append(f"    Arms differ by up to {before:.2f} SD in a term, and by {after:.2f} once weighted.")
+    return "\n".join(lines)
 
 
 def _references(design: StageDesign) -> str:

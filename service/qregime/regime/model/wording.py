@@ -1,9 +1,12 @@
 """A model's figures and parts in words, as summaries, reports and cards share them."""
 
 import re
+from collections.abc import Sequence
 
+from qregime.regime.model.evaluation import Evaluation
 from qregime.regime.model.parts import Comparison, Estimate, Flow, Loss
 
+_MOST_SHOWN = 9
 _CAUSES = {
     "missing_outcome": "without the outcome {!r}",
     "missing_input": "without {!r}",
@@ -40,3 +43,26 @@ def loss_cause(loss: Loss) -> str:
 
 def step_name(flow: Flow) -> str:
     return "the outcome" if flow.stage is None else f"stage {flow.stage}"
+
+
+def verdicts(evaluation: Evaluation, sign: float) -> list[str]:
+    """One plain sentence on the care observed, and one on giving everyone the same."""
+    observed, *fixed = evaluation.comparisons
+    lines = [f"The regime is {_better(observed.favours_regime(sign))} than the care observed."]
+    if same := next((each for each in fixed if each.gain.estimate == 0 == each.gain.se), None):
+        lines.append(
+            f"Tailoring changes nothing: it gives everyone {', then '.join(same.treatments or ())}, if that is open."
+        )
+    elif fixed:  # the best is chosen after looking, so the regime must beat every one
+        better = _better(all(each.favours_regime(sign) for each in fixed))
+        lines.append(f"It is {better} than the best single treatment for all, of the {len(fixed)} compared.")
+    return lines
+
+
+def shown_comparisons(comparisons: Sequence[Comparison], sign: float) -> list[Comparison]:
+    """The care observed, then the best fixed regimes, the best first."""
+    return [*comparisons[:1], *sorted(comparisons[1:], key=lambda each: -sign * each.value.estimate)[:_MOST_SHOWN]]
+
+
+def _better(shown: bool) -> str:
+    return "better" if shown else "not shown to be better"

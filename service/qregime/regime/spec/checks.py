@@ -35,8 +35,6 @@ def option_faults(spec: Spec) -> Iterator[Fault]:
         location = f"spec.stages[{index}]"
         if spec.method == "dwols" and stage.propensity is None:
             yield fault(f"{location}.propensity", "`dwols` needs a propensity formula at every stage.")
-        if spec.method != "dwols" and stage.propensity is not None:
-            yield fault(f"{location}.propensity", "A propensity formula is used only with the method `dwols`.")
         if stage.dropout is not None and (spec.missing != "adjust" or not index):
             cause = "Is used only with `missing: adjust`." if index else "Those lost before stage 1 are left out."
             yield fault(f"{location}.dropout", f"{cause} It is for patients lost between two stages.")
@@ -107,6 +105,8 @@ def condition_problems(spec: Spec, index: int, condition: Expression, factors: s
     for name in condition.variables:
         if name in spec.measurements and name in known:
             yield f"A condition cannot know the true {name!r}. Write {mean_name(name)}, the mean of its readings."
+        elif name not in known and name.lower() in ("true", "false"):
+            yield f"There is no {name} to compare with. For a flag called resp, write `resp` or `not resp`."
         elif name not in known and not is_undeclared(spec, index, name):
             yield _why_unknown(spec, index, name, known)
     yield from _kind_problems(condition, {*spec.label_columns, *factors})

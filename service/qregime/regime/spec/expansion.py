@@ -56,6 +56,9 @@ class StageDesign:
     treatment_free: tuple[Column, ...]
     blip: tuple[Column, ...]
     propensity: tuple[Column, ...]
+    """Of dWOLS; empty for any other method."""
+    assignment: tuple[Column, ...]
+    """The propensity's terms in an evaluation."""
     dropout: tuple[Column, ...]
     measured: tuple[Measured, ...]
     """The measurements that this stage calibrates."""
@@ -118,6 +121,11 @@ class StageDesign:
         return (*self.spec.stages[self.index].variables, *self.conditions.numbers, *self.conditions.factors)
 
     @cached_property
+    def dropout_treatments(self) -> int:
+        """How many of the `dropout` columns are the intercept and earlier treatments, which come first."""
+        return sum(_is_arm(each, [stage.treatment.column for stage in self.spec.stages]) for each in self.dropout)
+
+    @cached_property
     def contrasts(self) -> tuple[str, ...]:
         """The treatments that have a blip."""
         return tuple(self.treatments[code] for code in self.choices.contrasts)
@@ -163,7 +171,7 @@ def stage_designs(plan: Plan, levels: Levels, shapes: Sequence[Shape]) -> tuple[
     return tuple(_stage_design(plan, index, levels, shapes) for index in range(len(shapes)))
 
 
-def check_size(patients: int, designs: Sequence[StageDesign], plan: Plan) -> None:
+def check_size(patients: int, designs: Sequence[StageDesign], plan: Plan, refits: int) -> None:
     terms = sum(
         max(len(design.regressors), len(design.given), len(design.propensity_terms), len(design.dropout))
         for design in designs
@@ -171,7 +179,7 @@ def check_size(patients: int, designs: Sequence[StageDesign], plan: Plan) -> Non
     plan.limits.check("max_cells", patients * terms, "spec.stages", "patients × terms")
     if plan.spec.nonlinear == "expected":
         terms += sum(count_nodes(column) for design in designs for column in design.columns if column.degree > 1)
-    work = patients * terms * max(plan.spec.bootstrap.samples, 1)
+    work = patients * terms * max(refits, 1)
     plan.limits.check(
         "max_work", work, "spec.bootstrap.samples", "patients × terms × resamples", "Use fewer resamples."
     )
@@ -197,10 +205,12 @@ def _stage_design(plan: Plan, index: int, levels: Levels, shapes: Sequence[Shape
     sets, groups = _option_indicators(index, treatments, shape.choices)
     blips = len(shape.choices.contrasts) + len(groups) - 1
     terms = coding.count(formulas.treatment_free) + len(sets) - 1 + blips * coding.count(formulas.blip)
-    widest = max(terms, coding.count(formulas.propensity), for_all.count(formulas.dropout), len(given))
+    propensity = coding.count(formulas.propensity) * (spec.stages[index].propensity is not None)
+    widest = max(terms, propensity, for_all.count(formulas.dropout), len(given))
     plan.limits.check("max_terms", widest, f"spec.stages[{index}]", "terms after expansion")
 
-    blip, dropout = coding.expand(formulas.blip), for_all.expand(formulas.dropout)
+    blip = coding.expand(formulas.blip)
+    dropout = tuple(sorted(for_all.expand(formulas.dropout), key=lambda column: not _is_arm(column, earlier)))
     # The set of open options confounds the treatment, and each further group's reference has an effect of its own.
     structure = [(each,) for each in sets[1:]] + [(each, *term.factors) for each in groups[1:] for term in blip[1:]]
     if dropout and index and plan.conditions[index - 1].allowed:
@@ -211,7 +221,7 @@ def _stage_design(plan: Plan, index: int, levels: Levels, shapes: Sequence[Shape
             *coding.expand(formulas.treatment_free),
             *(Column.of(each, calibrated) for each in structure),
         ),
-        "propensity": coding.expand(formulas.propensity),
+        "propensity": coding.expand(formulas.propensity) if spec.method == "dwols" else (),
         "calibration": tuple(Column.of([factor], ()) for factor in given),
     }
     kept = {
@@ -236,11 +246,16 @@ def _stage_design(plan: Plan, index: int, levels: Levels, shapes: Sequence[Shape
         treatment_free=kept["treatment_free"],
         blip=blip,
         propensity=kept["propensity"],
+        assignment=(*coding.expand(formulas.propensity), *(Column.of([each], ()) for each in sets[1:])),
         dropout=dropout,
         measured=measured,
         given=kept["calibration"],
         unseen={name: frozenset(map(levels[name].index, each)) for name, each in shape.unseen.items() if name in used},
     )
+
+
+def _is_arm(column: Column, treatments: Collection[str]) -> bool:
+    return all(isinstance(each, Indicator) and each.variable in treatments for each in column.factors)
 
 
 def _option_indicators(index: int, treatments: Sequence[str], choices: Choices) -> list[list[Indicator]]:

@@ -140,7 +140,9 @@ class Stage(Document):
     blip: str | None = None
     """Formula for the effect of each other treatment. Default: this stage's variables."""
     propensity: str | None = None
-    """Formula for the log odds of each treatment against the reference. Required by, and only for, `dwols`."""
+    """Formula for the log odds of each treatment against the reference. `dwols` needs it. The evaluation
+    takes measurements in it at their mean reading, and by default this stage's variables and the treatment before;
+    `1` says that the stage was randomised."""
     dropout: str | None = Field(default=None, exclude_if=absent)
     """For `missing: adjust`, from stage 2 on: a formula of what is known about patients lost before this stage.
     Default: the stage before's regressors and, with `per_stage`, its outcome times its treatment."""
@@ -175,6 +177,21 @@ class Bootstrap(Document):
         return self
 
 
+class CrossFitting(Document):
+    """How the regime is evaluated: it is learned without a fold of the patients, and judged on that fold."""
+
+    folds: Annotated[int, Field(ge=0, le=50), BeforeValidator(_not_boolean)] = 5
+    """How many; 0 for no evaluation."""
+    repeats: Annotated[int, Field(ge=1, le=100), BeforeValidator(_not_boolean)] = 3
+    """How often the patients are split anew. With one split the intervals are too narrow."""
+
+    @model_validator(mode="after")
+    def _enough(self) -> Self:
+        if self.folds == 1:
+            raise ValueError("One fold leaves no one to learn from: set `folds` to 0, or to 2 or more")
+        return self
+
+
 class Spec(Document):
     """Describes a table with one row per patient, and the regime to learn from it. Other columns are ignored."""
 
@@ -185,7 +202,7 @@ class Spec(Document):
     id: Name | None = Field(default=None, exclude_if=absent)
     """The column that names the patient. A repeat is refused. Its values are never stored."""
     cluster: Name | None = Field(default=None, exclude_if=absent)
-    """The column of a site or family. Resamples take whole clusters."""
+    """The column of a site or family. Resamples and folds take whole clusters."""
     weights: Name | None = Field(default=None, exclude_if=absent)
     """A column of sampling weights. Only their ratios matter."""
     calibration: Literal["stage", "history", "mean", "first"] = "stage"
@@ -205,6 +222,18 @@ class Spec(Document):
     """Your own codes for a missing value, such as `-99`, in any column."""
     bootstrap: Bootstrap = Field(default_factory=Bootstrap)
     """How intervals are made."""
+    evaluation: CrossFitting | None = Field(default=None, exclude_if=absent)
+    """How the regime's value is estimated. Left out, it is whenever the bootstrap runs. It takes the bootstrap's seed
+    and confidence."""
+
+    @property
+    def cross_fitting(self) -> CrossFitting:
+        return self.evaluation or (CrossFitting() if self.bootstrap.samples else CrossFitting(folds=0))
+
+    @property
+    def refits(self) -> int:
+        """The resamples and the folds."""
+        return self.bootstrap.samples + self.cross_fitting.folds * self.cross_fitting.repeats
 
     @property
     def naive(self) -> bool:

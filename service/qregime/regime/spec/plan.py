@@ -20,7 +20,7 @@ _T = TypeVar("_T")
 
 @dataclass(frozen=True)
 class Formulas:
-    """One stage's terms. `propensity` is empty unless the method is dWOLS, and `dropout` unless the lost are kept."""
+    """One stage's terms. `dropout` is empty unless the lost are kept."""
 
     treatment_free: tuple[Term, ...]
     blip: tuple[Term, ...]
@@ -105,9 +105,14 @@ class _Parser:
             history += own
             parse = partial(self._formula, index)
             free, blip = parse("treatment_free") or with_intercept(history), parse("blip") or with_intercept(own)
+            seen = [
+                ((Expression.mean if name in stage.measurements else Expression.variable)(name),)
+                for name in stage.variables
+            ]
+            propensity = parse("propensity") or with_intercept([*seen, *before[:1]])
             # At stage 1 only those with a single option can need it, for want of an outcome.
             dropout = parse("dropout") or (with_intercept(before) if index else free)
-            yield Formulas(free, blip, parse("propensity"), dropout if self._spec.missing == "adjust" else ())
+            yield Formulas(free, blip, propensity, dropout if self._spec.missing == "adjust" else ())
 
             treatment = Expression.variable(stage.treatment.column)
             effects = [(treatment, *term) for term in blip]

@@ -1,0 +1,66 @@
+"""Whether a variable was worked out from the readings, which decides whether it may enter their calibration."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import fdtrc
+
+from qregime.regime.base.arrays import Floats, as_values
+from qregime.regime.base.document import Notice
+from qregime.regime.base.errors import listed
+from qregime.regime.base.linalg import correlation, unexplained
+from qregime.regime.calibration.readings import mean_reading
+from qregime.regime.calibration.separation import follows_readings, is_flag
+from qregime.regime.cohort import Cohort
+from qregime.regime.spec.plan import Plan
+
+_LEVEL = 0.002
+_SHARES = (0.02, 0.5)  # of a mean reading's variance: less cannot matter, and more suggests that it is made of them
+
+
+def derived_covariates(cohort: Cohort, plan: Plan) -> Iterator[Notice]:
+    """A flag of the readings must stay out of the calibration. Anything else that decided entry belongs in it."""
+    spec, readings = plan.spec, dict[str, Floats]()
+    for index, (stage, conditions) in enumerate(zip(spec.stages, plan.conditions, strict=True)):
+        readings |= {name: cohort.readings[name] for name in stage.measurements}
+        if spec.naive or not readings:
+            continue
+        earlier = [cohort.codes[each.treatment.column] for each in spec.stages[:index]]
+        for name in (*stage.covariates, *stage.factors):
+            if follows_readings(_values(cohort, name), list(readings.values()), earlier):
+                yield Notice(
+                    code="derived_covariate",
+                    message=f"The readings of {listed(readings)} separate the two values of {name!r}, so it seems to "
+                    "be worked out from them. It then shares their error, and as a covariate or factor it biases the "
+                    f"calibration and the blips. Leave {name!r} undeclared, and out of the formulas: `eligible` and "
+                    "`treatment.allowed` can still name it.",
+                )
+        for name in (*conditions.numbers, *conditions.factors):
+            values = np.where(cohort.course.read[:, index], _values(cohort, name), np.nan)
+            covariates = [cohort.covariates[each] for each in stage.covariates]
+            told = [each for each in stage.measurements if _tells(values, mean_reading(readings[each]), covariates)]
+            if told and not follows_readings(values, list(readings.values()), earlier):
+                yield Notice(
+                    code="undeclared_covariate",
+                    message=f"{name!r} decides who may get what at stage {index + 1}, and goes with {listed(told)} "
+                    "without being settled by the readings. Unless it was worked out from them, declare it there as "
+                    "a covariate or factor, and write the stage's `blip` without it. Otherwise the calibration is "
+                    "off for those with a choice, and the blips are biased.",
+                )
+
+
+def _values(cohort: Cohort, name: str) -> Floats:
+    return cohort.covariates[name] if name in cohort.covariates else as_values(cohort.codes[name])
+
+
+def _tells(values: Floats, mean: Floats, covariates: list[Floats]) -> bool:
+    """An F test of whether the values say more of a mean reading than the covariates do."""
+    table = np.array([mean, values, *covariates])
+    table = table[:, ~np.isnan(table).any(axis=0)]
+    if (freedom := table.shape[1] - len(table)) < 10:
+        return False
+    correlations, others = correlation(np.cov(table)), list(range(2, len(table)))
+    before, after = (unexplained(correlations, 0, each)[0] for each in (others, [1, *others]))
+    share = 1 - after / max(before, 1e-12)
+    notable = _SHARES[0] < share < (1 if is_flag(values) else _SHARES[1])
+    return bool(notable and fdtrc(1, freedom, share / (1 - share) * freedom) < _LEVEL)

@@ -1,0 +1,77 @@
+"""How likely each patient was to get their treatment, and then to be followed on. Both rest on what was seen then."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from qregime.regime.base.arrays import Floats, Mask, Rows
+from qregime.regime.base.errors import QregimeError
+from qregime.regime.base.logit import Logit
+from qregime.regime.formulas.expectation import design_matrix
+from qregime.regime.learning.history import History
+from qregime.regime.learning.patients import OUTCOME, Patients, eligibility_key
+from qregime.regime.spec.expansion import StageDesign
+
+FLOOR = 0.01
+"""No chance counts as less, so that no patient stands for more than a hundred at one step."""
+_RIDGE = 0.5  # too weak to matter, but for a level so rare that all its patients had one treatment
+
+
+@dataclass(frozen=True)
+class Chances:
+    """Of one stage, for every patient."""
+
+    propensities: Floats
+    """(patients, treatments); 1 for a patient without a choice."""
+    staying: Floats
+    """(patients,): 1{followed to the next stage or the outcome} / its chance."""
+
+    @classmethod
+    def of(cls, patients: Patients, designs: Sequence[StageDesign], index: int) -> "Chances":
+        return cls(propensities(patients, designs[index]), staying(patients, designs, index))
+
+    def take(self, rows: Rows) -> "Chances":
+        return Chances(self.propensities[rows], self.staying[rows])
+
+
+def propensities(patients: Patients, design: StageDesign) -> Floats:
+    """π among the open options, with each measurement at its mean reading, which is what the clinician saw."""
+    rows, history = History.among(design, patients, {}, patients.chose(design))
+    columns = design_matrix(design.assignment, history.values, history.patients)
+    logit = Logit(columns, history.received, history.open, design.choices.contrasts)
+    chances = np.ones((len(patients), len(design.treatments)))
+    chances[rows] = _fitted(logit, patients.weights[rows], f"{design.location}.propensity")
+    return chances
+
+
+def staying(patients: Patients, designs: Sequence[StageDesign], index: int) -> Floats:
+    """By a logit on the next stage's `dropout` terms, eligibility and options; after the last, on its regressors."""
+    design, later = designs[index], designs[index + 1 : index + 2]
+    stayed: Mask = ~np.isnan(patients.values[OUTCOME]) | np.any([patients.entered(each) for each in later], axis=0)
+    rows, history = History.among(design, patients, {}, patients.entered(design))
+    ratios = np.ones(len(patients))
+    if stayed[rows].all():
+        return ratios
+    own = later[0].dropout if later else (*design.treatment_free, *design.blip)
+    columns = [*design_matrix(own, history.values, history.patients).T, *history.received.T * 1.0]
+    if later:
+        columns += [history.values[key] for key in (eligibility_key(later[0]), *later[0].open_keys)]
+    else:
+        blip = design_matrix(design.blip[1:], history.values, history.patients).reshape(history.patients, -1)
+        columns += [given * term for given in history.received.T[design.choices.contrasts] for term in blip.T]
+    # What only the lost lack cannot explain their loss. What those without a choice lack, they never needed.
+    chose = patients.chose(design)[rows]
+    known = np.nan_to_num([each for each in columns if np.isfinite(each[chose]).all()], posinf=0, neginf=0).T
+    logit = Logit(known, np.array([~stayed[rows], stayed[rows]]).T, None, [1])
+    chances = _fitted(logit, patients.weights[rows], f"{design.location}.dropout")[:, 1]
+    ratios[rows] = stayed[rows] / np.maximum(chances, FLOOR)
+    return ratios
+
+
+def _fitted(logit: Logit, weights: Floats, location: str) -> Floats:
+    if not np.isfinite(logit.columns).all():
+        raise QregimeError.at("not_estimable", location, "A term is undefined at some patient's mean reading.")
+    if (alpha := logit.fit(weights, _RIDGE)) is None:
+        raise QregimeError.at("not_estimable", location, "Its logistic regression does not converge. Use fewer terms.")
+    return logit.chances(alpha)

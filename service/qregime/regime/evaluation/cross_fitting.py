@@ -1,0 +1,86 @@
+"""Learns the calibration and the regime without a fold, and scores that fold."""
+
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from qregime.regime.base.arrays import Floats, Integers, Mask
+from qregime.regime.base.errors import QregimeError
+from qregime.regime.evaluation.chances import Chances
+from qregime.regime.evaluation.scores import Decisions, comparisons, mean_scores, over_repeats, scores
+from qregime.regime.evaluation.support import support
+from qregime.regime.learning.fixed_regimes import FixedRegimes
+from qregime.regime.learning.induction import histories, learn
+from qregime.regime.learning.point import PointEstimate
+from qregime.regime.model.evaluation import Evaluation
+from qregime.regime.model.stored import critical_value
+from qregime.regime.spec.fields import CrossFitting
+
+FEWEST_PATIENTS = 50
+"""With fewer, a mean of inverse-weighted scores is too far from normal for its interval to be trusted."""
+
+
+@np.errstate(all="ignore")
+def cross_fit(
+    point: PointEstimate, fixed: FixedRegimes, options: CrossFitting, progress: Callable[[float], None]
+) -> Evaluation:
+    """`progress` is told the share done. Raises a `QregimeError` that says why, if there can be no evaluation."""
+    patients, designs, bootstrap = point.patients, point.designs, point.designs[0].spec.bootstrap
+    counted, clusters = patients.came_to(designs[0]), patients.clusters
+    check_size(counted)
+    chances = [Chances.of(patients, designs, index) for index in range(len(designs))]
+    units = np.arange(len(patients)) if clusters is None else clusters
+    folds = min(options.folds, len(np.unique(units[counted])))
+    splits: list[tuple[Floats, Floats]] = []
+    for fold_of in split(units, counted, folds, options.repeats, bootstrap.seed):
+        phi = np.empty((len(patients), 2 + len(fixed.sequences)))
+        for fold in range(folds):
+            phi[(fold_of == fold) & counted] = score_fold(point, fixed, chances, fold_of == fold)
+            progress((len(splits) + (fold + 1) / folds) / options.repeats)
+        splits.append(
+            mean_scores(phi[counted], patients.weights[counted], None if clusters is None else clusters[counted])
+        )
+
+    z = critical_value(bootstrap.confidence, patients.count_clusters())
+    value, compared = comparisons(*over_repeats(splits), z, fixed, designs)
+    fits = point.learned.stages
+    stages = support(patients, [(fit.history, fit.merits.argmax(axis=1)) for fit in fits], chances, fits)
+    return Evaluation(folds=folds, repeats=options.repeats, value=value, comparisons=compared, stages=stages)
+
+
+def check_size(counted: Mask) -> None:
+    if (patients := int(counted.sum())) < FEWEST_PATIENTS:
+        message = f"There are {patients} patients, and a trustworthy interval needs {FEWEST_PATIENTS} or more."
+        raise QregimeError.at("not_estimable", "data", message)
+
+
+def split(units: Integers, counted: Mask, folds: int, repeats: int, seed: int) -> Iterator[Integers]:
+    """For each repeat, each patient's fold. A unit, which is a patient or a cluster, is never divided."""
+    generator = np.random.Generator(np.random.SFC64([seed, folds, 0]))
+    fitted = np.bincount(units, counted) > 0
+    for _ in range(repeats):
+        order = generator.permutation(len(fitted))
+        order = order[np.argsort(~fitted[order], kind="stable")]  # those who only calibrate fill no fold's share
+        yield (np.argsort(order) % folds)[units]
+
+
+def score_fold(point: PointEstimate, fixed: FixedRegimes, chances: Sequence[Chances], held_out: Mask) -> Floats:
+    """(the fold's fitted patients, regimes)."""
+    designs = point.designs
+    try:
+        learned = learn(point.patients, designs, point.patients.weights * ~held_out, fixed)
+    except QregimeError as error:
+        location, message = error.errors[0].location, error.errors[0].message.partition(". ")[0].rstrip(".")
+        raise QregimeError.at(
+            "not_estimable", location, f"Too few patients are left without a fold. {message}"
+        ) from None
+    rows = np.flatnonzero(held_out & point.patients.came_to(designs[0]))
+    patients, laws = (
+        point.patients.take(rows),
+        [fit.calibration.law if fit.calibration else None for fit in learned.stages],
+    )
+    decisions = [
+        Decisions.of(choosers, history, fit.q, fit.q, fixed.steps(history.design.index))
+        for (choosers, history), fit in zip(histories(patients, designs, laws), learned.stages, strict=True)
+    ]
+    return scores(patients, decisions, [each.take(rows) for each in chances], fixed)

@@ -1,0 +1,92 @@
+"""A stored regime, judged on other patients. Its calibration and its decisions stay as they are."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from qregime.regime.base.arrays import Rows
+from qregime.regime.base.errors import QregimeError, in_rows
+from qregime.regime.base.least_squares import least_squares
+from qregime.regime.calibration.law import Law
+from qregime.regime.cohort import Cohort
+from qregime.regime.evaluation.chances import Chances
+from qregime.regime.evaluation.cross_fitting import check_size
+from qregime.regime.evaluation.drift import drift, drift_warnings
+from qregime.regime.evaluation.scores import Decisions, comparisons, mean_scores, scores
+from qregime.regime.evaluation.support import support
+from qregime.regime.evaluation.verdict import evaluation_warnings
+from qregime.regime.learning.fixed_regimes import FixedRegimes
+from qregime.regime.learning.history import History
+from qregime.regime.learning.induction import histories, with_others
+from qregime.regime.learning.patients import OUTCOME, ROW, Patients
+from qregime.regime.learning.q_function import QFunction
+from qregime.regime.model.evaluation import Evaluation, ExternalEvaluation
+from qregime.regime.model.stored import FittedRegime, critical_value
+
+_PATIENTS_PER_TERM = 20
+
+
+@np.errstate(all="ignore")
+def evaluate_frozen(regime: FittedRegime, cohort: Cohort) -> ExternalEvaluation:
+    """`cohort` has the regime's own levels."""
+    designs = regime.designs
+    check_size(cohort.course.counted)
+    everyone, fixed = Patients.of(cohort, designs), FixedRegimes.to_evaluate(cohort, designs)
+    patients = everyone.take(np.flatnonzero(everyone.came_to(designs[0])))
+    laws = [
+        Law.of(design, stage.calibration) if stage.calibration else None
+        for design, stage in zip(designs, regime.stages, strict=True)
+    ]
+    known = list(histories(patients, designs, laws))
+    for _, history in known:
+        _check_answerable(history)
+    decisions = list(_decisions(regime, patients, known, fixed))[::-1]
+    chances = [Chances.of(patients, designs, index) for index in range(len(designs))]
+
+    moments = mean_scores(scores(patients, decisions, chances, fixed), patients.weights, patients.clusters)
+    z = critical_value(regime.spec.bootstrap.confidence, patients.count_clusters())
+    value, compared = comparisons(*moments, z, fixed, designs)
+    stages = support(patients, [(each.history, each.treatments[:, 0]) for each in decisions], chances)
+    evaluation = Evaluation(folds=0, repeats=0, value=value, comparisons=compared, stages=stages)
+    drifts = tuple(drift(regime, everyone))
+    return ExternalEvaluation(
+        **dict(evaluation),
+        patients=len(patients),
+        flow=cohort.flow,
+        readings=tuple(each.reported for each in drifts),
+        warnings=(*evaluation_warnings(evaluation, regime.spec), *drift_warnings(drifts), *cohort.notices),
+    )
+
+
+def _decisions(
+    regime: FittedRegime, patients: Patients, known: Sequence[tuple[Rows, History]], fixed: FixedRegimes
+) -> Iterator[Decisions]:
+    """From the last stage back. V is the stored Q plus a regression of what it misses in these patients, so that
+    another hospital's level of outcomes costs no precision. It decides nothing, so it flatters nothing."""
+    responses = patients.values[OUTCOME][:, None]
+    for (rows, history), stored in zip(known[::-1], regime.stages[::-1], strict=True):
+        rule, steps = QFunction.of(history.design, stored), fixed.steps(history.design.index)
+        missed = responses[rows] - rule.received(history)
+        usable = np.isfinite(missed).all(axis=1)
+        coefficients = rule.coefficients.repeat(missed.shape[1], axis=1)
+        if usable.any():
+            terms = slice(max(1, usable.sum() // _PATIENTS_PER_TERM))
+            coefficients[terms] += least_squares(
+                history.regressors[usable, terms], missed[usable], patients.weights[rows][usable]
+            )[0]
+        decisions = Decisions.of(rows, history, rule, QFunction(history.design, coefficients), steps)
+        responses = with_others(decisions.values, rows, responses, steps)
+        yield decisions
+
+
+def _check_answerable(history: History) -> None:
+    design = history.design
+    unseen = [np.isin(history.values[name], list(codes)) for name, codes in design.unseen.items()]
+    if design.open_keys:
+        unseen.append(design.located(history.values)[1] < 0)
+    if unseen and (rows := np.any(unseen, axis=0)).any():
+        message = (
+            f"The regime has no answer at stage {design.number} for {in_rows(map(int, history.values[ROW][rows]))}: no "
+            "patient with their level, earlier treatment or options had a choice there. Leave out all of their kind."
+        )
+        raise QregimeError.at("invalid_data", "data", message)

@@ -1,0 +1,81 @@
+"""A regime's value among patients that it was not learned from, as it is stored and shown."""
+
+from pydantic import Field, NonNegativeInt, PositiveInt
+
+from qregime.regime.base.document import Document, Notice
+from qregime.regime.model.parts import Comparison, Estimate, Flow
+
+
+class Balance(Document):
+    """A term's largest standardised difference between an arm and the others. Under 0.1 counts as balanced."""
+
+    term: str
+    """Of the propensity or the treatment-free formula."""
+    before: float
+    """Without dWOLS's weights."""
+    after: float
+    """With them."""
+
+
+class Support(Document):
+    """What the evaluation rests on at one stage."""
+
+    stage: PositiveInt
+    """Counted from 1."""
+    patients: PositiveInt
+    """How many had a choice there."""
+    followed: NonNegativeInt
+    """How many of those were given what the regime gives."""
+    followed_throughout: NonNegativeInt
+    """How many were at every earlier stage too."""
+    without_overlap: NonNegativeInt
+    """How many had an open option with under a tenth of an even chance."""
+    propensities_followed: tuple[NonNegativeInt, ...] = Field(min_length=20, max_length=20)
+    """Those who followed, by their chance of the regime's treatment, in twenty equal bins from 0 to 1."""
+    propensities_others: tuple[NonNegativeInt, ...] = Field(min_length=20, max_length=20)
+    """Likewise the others."""
+    balance: tuple[Balance, ...]
+    """For `dwols`; otherwise empty."""
+
+
+class Evaluation(Document):
+    """Doubly robust estimates, from patients that the regime was not learned from."""
+
+    folds: NonNegativeInt
+    """The patients were split into this many, and each was scored by a fit to the rest. 0 for other patients."""
+    repeats: NonNegativeInt
+    """How often they were split anew."""
+    value: Estimate
+    """The mean outcome if the regime is followed."""
+    comparisons: tuple[Comparison, ...] = Field(min_length=1)
+    """Against the care observed, then against up to 128 "same treatments for everyone" regimes that were tried."""
+    stages: tuple[Support, ...]
+    """In order."""
+
+
+class ReadingDrift(Document):
+    """A measurement, or one rater of it, among other patients and in the stored calibration."""
+
+    signal: str
+    """As in the calibration's `signals`."""
+    mean: float
+    """The mean reading."""
+    fitted_mean: float
+    """μ, plus the rater's offset."""
+    error_sd: float | None
+    """Of one reading. Null if too few of these patients have two."""
+    fitted_error_sd: float
+    """From Σee."""
+
+
+class ExternalEvaluation(Evaluation):
+    """A frozen regime on other patients, such as another hospital's or next year's."""
+
+    patients: PositiveInt
+    """How many were scored."""
+    flow: tuple[Flow, ...]
+    """Every row of their table, stage by stage and arm by arm."""
+    readings: tuple[ReadingDrift, ...]
+    """Their readings against the stored calibration."""
+    warnings: tuple[Notice, ...]
+    """Read these before trusting the numbers."""
