@@ -1,4 +1,4 @@
-"""The whole `qregime.fit` call on records like a hospital's, with 200 resamples."""
+"""The whole `qregime.fit` call on records like a hospital's, with 200 resamples and, unless said, no evaluation."""
 
 import tracemalloc
 from functools import partial
@@ -11,7 +11,7 @@ from benchmarks.timing import medians
 
 
 def fit(frame, **options):
-    return partial(qregime.fit, frame, clinic.spec(**options))
+    return partial(qregime.fit, frame, clinic.spec(**{"evaluation": {"folds": 0}} | options))
 
 
 def run():
@@ -24,15 +24,22 @@ def run():
         frame, name = clinic.records(patients), f"{patients:,} patients"
         # The loop's time is all in its resamples, so a large one is timed on a tenth of them.
         share = 10 if patients > 20_000 else 1
-        loops = partial(clinic.plain_loop, frame, 200 // share), clinic.gram_matrices(frame)
-        ours, loop, floor = medians(rounds, fit(frame), *loops)
-        times[patients], loop = ours, loop * share
+        works = [fit(frame), partial(clinic.plain_loop, frame, 200 // share), clinic.gram_matrices(frame, 200 // share)]
+        works += [fit(frame, calibration="history"), fit(frame, evaluation={})] * (share == 1)
+        ours, loop, floor, *others = medians(rounds, *works)
+        times[patients], loop, floor = ours, loop * share, floor * share
         yield f"{name}: the fit, and its Gram matrices alone", f"{ours:.2f} s, {floor:.2f} s", "", None
-        target = ("≥ 4×", loop >= 4 * ours) if share == 1 else ("", None)
+        target = ("≥ 4×", loop >= 4 * ours) if others else ("", None)
         yield f"{name}: plain NumPy loop", f"{loop:.1f} s, {loop / ours:.1f}×", *target
-        if share == 1:
-            default, history = medians(rounds, fit(frame), fit(frame, calibration="history"))
-            yield f"{name}: `history` over the default", f"{history / default:.1f}×", "≤ 2×", history <= 2 * default
+        if others:
+            history, whole = others
+            yield (
+                f"{name}: that loop against the fit with its evaluation",
+                f"{loop / whole:.1f}×",
+                "≥ 3×",
+                loop >= 3 * whole,
+            )
+            yield f"{name}: `history` over the default", f"{history / ours:.1f}×", "≤ 2×", history <= 2 * ours
     for fewer, most in ((2000, 12), (20_000, 15)):
         growth = times[10 * fewer] / times[fewer]
         yield f"Time from {fewer:,} to {10 * fewer:,} patients", f"{growth:.1f}×", f"≤ {most}×", growth <= most

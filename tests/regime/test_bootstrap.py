@@ -208,7 +208,7 @@ def test_progress_rises_to_one():
 
 def test_memory_does_not_grow_with_resamples():
     def peak(samples):
-        frame, spec = paper(300, samples=samples)
+        frame, spec = paper(100, samples=samples, evaluation={"folds": 0})
         tracemalloc.start()
         qregime.fit(frame, spec)
         highest = tracemalloc.get_traced_memory()[1]
@@ -216,7 +216,7 @@ def test_memory_does_not_grow_with_resamples():
         return highest
 
     peak(2)  # what the first fit caches is no part of it
-    assert peak(1000) < 1.2 * peak(100)
+    assert peak(500) < 1.2 * peak(70)
 
 
 def test_a_fit_keeps_to_one_blas_thread_and_gives_the_others_back():

@@ -134,7 +134,7 @@ def test_the_page_in_a_browser(page, name):
 
     assert (page.errors, page.requested, page.locator("script, img, link[href^=http]").count()) == ([], [], 0)
     headings = page.locator("h2").all_inner_texts()
-    assert headings[:2] + headings[-2:] == ["Warnings", "The regime", "Assumptions", "Provenance"]
+    assert headings[:2] + headings[-2:] == ["Is it any better?", "Warnings", "Assumptions", "Provenance"]
     text, plotted = page.inner_text("body"), "".join(page.locator("svg text").all_text_contents())
     assert all(
         each in text

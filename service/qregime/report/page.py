@@ -15,6 +15,7 @@ from qregime.regime.model.wording import (
     figure,
     loss_cause,
     shown_comparisons,
+    treatment_name,
     verdicts,
 )
 from qregime.regime.spec.expansion import StageDesign
@@ -63,6 +64,7 @@ def render_report(regime: FittedRegime, heading: ModelSummary) -> str:
     )
     environment.filters |= {"figure": figure, "interval": confidence_interval, "comparator": comparator_name}
     environment.filters |= {"count": "{:,}".format, "cause": loss_cause}
+    environment.globals["treatment_name"] = treatment_name
     better = f"{regime.spec.outcome.direction} is better"
     with plots.style():
         return environment.get_template("report.html").render(

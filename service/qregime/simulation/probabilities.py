@@ -8,6 +8,10 @@ import pandas as pd
 
 from qregime.library import fit
 from qregime.regime.base.arrays import Floats
+from qregime.regime.base.limits import UNLIMITED
+from qregime.regime.model.stored import FittedRegime
+from qregime.regime.recommending.recommendation import Recommendation, StageRecommendation
+from qregime.regime.recommending.recommender import Recommender
 from qregime.simulation.departures import readings, spec, stage_spec
 from qregime.simulation.study import Observation, Setting, Study
 
@@ -28,8 +32,9 @@ def _trial(
 
     x = generator.normal(size=_NEW_PATIENTS)
     best, changes, gains = [], [], []
-    for truth, *pair in zip(np.transpose(true_blips(x)), *readings(generator, 1, x).values(), strict=True):
-        before, after = (regime.recommend({"measurements": {"x1": pair[:count]}}).stages[0] for count in (1, 2))
+    taken = np.transpose(list(readings(generator, 1, x).values())).tolist()
+    befores, afters = (_advice(regime, [pair[:count] for pair in taken]) for count in (1, 2))
+    for truth, before, after in zip(np.transpose(true_blips(x)), befores, afters, strict=True):
         chosen, revised = int(before.treatment), int(after.treatment)
         best.append((before.options[chosen].probability_best, chosen == truth.argmax()))
         changes.append((before.remeasure["x1"].probability_of_change, chosen != revised))
@@ -40,6 +45,13 @@ def _trial(
             stated, observed = quartile.mean(axis=0)
             yield name, f"quartile {number}", "mean", stated
             yield name, f"quartile {number}", "bias", stated - observed
+
+
+def _advice(regime: FittedRegime, patients: Sequence[list[float]]) -> list[StageRecommendation]:
+    asked = (("patient", {"measurements": {"x1": each}}) for each in patients)
+    return [
+        Recommendation.model_validate(each).stages[0] for each in Recommender(regime, UNLIMITED).recommend_each(asked)
+    ]
 
 
 STUDIES = {

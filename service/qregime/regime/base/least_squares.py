@@ -61,15 +61,15 @@ def aliasing_error(
 def gram(columns: Floats, weights: Floats, others: Floats | None = None) -> Floats:
     """X'WX for (patients, terms) X, with Y'WX below it for any (patients, responses) `others`."""
     patients, terms = columns.shape
-    if patients > (step := max(_TILE // terms, 2048)):
+    if patients > (step := max(_TILE // terms, 1280)):
         tiles = (slice(at, at + step) for at in range(0, patients, step))
         return reduce(np.add, (gram(columns[at], weights[at], None if others is None else others[at]) for at in tiles))
-    if terms <= _NARROW:
-        products = (columns.T * weights) @ columns
-    else:
-        scaled = columns.T * np.sqrt(weights)
-        products = scaled @ scaled.T
-    return products if others is None else np.concatenate([products, (others.T * weights) @ columns])
+    factor = weights if terms <= _NARROW else np.sqrt(weights)
+    scaled = np.empty((terms + (0 if others is None else others.shape[1]), patients))
+    np.multiply(columns.T, factor, out=scaled[:terms])
+    if others is not None:
+        np.multiply(others.T, factor, out=scaled[terms:])
+    return scaled @ columns if terms <= _NARROW else (scaled @ scaled.T)[:, :terms]
 
 
 def _normal_equations(regressors: Floats, responses: Floats, weights: Floats) -> tuple[Floats, Aliases] | None:

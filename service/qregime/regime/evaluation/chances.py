@@ -15,6 +15,7 @@ from qregime.regime.spec.expansion import StageDesign
 
 FLOOR = 0.01
 """No chance counts as less, so that no patient stands for more than a hundred at one step."""
+_MOST_COEFFICIENTS = 1500
 _RIDGE = 0.5  # too weak to matter, but for a level so rare that all its patients had one treatment
 
 
@@ -38,6 +39,9 @@ class Chances:
 def propensities(patients: Patients, design: StageDesign) -> Floats:
     """π among the open options, with each measurement at its mean reading, which is what the clinician saw."""
     rows, history = History.among(design, patients, {}, patients.chose(design))
+    if len(design.assignment) * len(design.contrasts) > _MOST_COEFFICIENTS:
+        message = "It would have too many coefficients. Write one with fewer terms, or `1` if the stage was randomised."
+        raise QregimeError.at("not_estimable", f"{design.location}.propensity", message)
     columns = design_matrix(design.assignment, history.values, history.patients)
     logit = Logit(columns, history.received, history.open, design.choices.contrasts)
     chances = np.ones((len(patients), len(design.treatments)))

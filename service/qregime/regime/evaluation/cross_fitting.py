@@ -10,7 +10,7 @@ from qregime.regime.evaluation.chances import Chances
 from qregime.regime.evaluation.scores import Decisions, comparisons, mean_scores, over_repeats, scores
 from qregime.regime.evaluation.support import support
 from qregime.regime.learning.fixed_regimes import FixedRegimes
-from qregime.regime.learning.induction import histories, learn
+from qregime.regime.learning.induction import histories
 from qregime.regime.learning.point import PointEstimate
 from qregime.regime.model.evaluation import Evaluation
 from qregime.regime.model.stored import critical_value
@@ -68,7 +68,7 @@ def score_fold(point: PointEstimate, fixed: FixedRegimes, chances: Sequence[Chan
     """(the fold's fitted patients, regimes)."""
     designs = point.designs
     try:
-        learned = learn(point.patients, designs, point.patients.weights * ~held_out, fixed)
+        learned = point.refit(point.patients.weights * ~held_out, fixed)
     except QregimeError as error:
         location, message = error.errors[0].location, error.errors[0].message.partition(". ")[0].rstrip(".")
         raise QregimeError.at(

@@ -11,7 +11,7 @@ from qregime.regime.base.arrays import Floats, Integers
 from qregime.regime.base.errors import QregimeError
 from qregime.regime.base.least_squares import Aliases
 from qregime.regime.inference.spread import Key, Spread, Statistics
-from qregime.regime.learning.induction import Learned, learn
+from qregime.regime.learning.induction import Learned
 from qregime.regime.learning.point import PointEstimate
 from qregime.regime.model.parts import BootstrapSummary, Estimate
 from qregime.regime.model.stored import critical_value
@@ -70,7 +70,7 @@ def bootstrap(point: PointEstimate, near_ties: float, progress: Callable[[float]
         for done, counts in enumerate(resample(options, units, each), start=turn * options.samples + 1):
             with suppress(QregimeError):
                 drawn = weights * (counts if clusters is None else counts[clusters])
-                spread.add(statistics(learn(point.patients, point.designs, drawn, point.fixed)))
+                spread.add(statistics(point.refit(drawn, point.fixed)))
             progress(done / resamples)
 
     fitted = point.patients.count_clusters()

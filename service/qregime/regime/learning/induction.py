@@ -128,7 +128,7 @@ class _Read:
     """Those who were read at a stage, and what its calibration takes of them."""
 
     def __init__(self, everyone: Patients, design: StageDesign) -> None:
-        self._unread = np.broadcast_to(np.nan, len(everyone))
+        self._everyone = len(everyone)
         self.rows = rows_of(everyone.read_at(design))
         self.patients = everyone.take(self.rows)
         self.readings = [self.patients.readings[stage] for stage in design.calibrated_stages]
@@ -136,9 +136,10 @@ class _Read:
 
     def update(self, calibrated: Values, law: Law) -> Values:
         latest = law.calibrate(self.readings, self.z, spread=law.design.expected)
-        return calibrated | {
-            key: overlaid(calibrated.get(key, self._unread), self.rows, each) for key, each in latest.items()
-        }
+        if len(self.patients) < self._everyone:
+            unread = np.full(self._everyone, np.nan)
+            latest = {key: overlaid(calibrated.get(key, unread), self.rows, each) for key, each in latest.items()}
+        return calibrated | latest
 
 
 def fit_stage(history: History, responses: Floats, weights: Floats, calibration: CalibrationFit | None) -> StageFit:

@@ -1,7 +1,7 @@
 """A cohort arranged for learning: whatever the weights do not change is worked out once."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -58,11 +58,15 @@ class Patients:
         readings = {at: each.take(rows) for at, each in self.readings.items()}
         return Patients(self.keys, take(self.table, rows), readings, take(self.course, rows))
 
+    def without(self, keys: Collection[str]) -> "Patients":
+        kept = [at for at, key in enumerate(self.keys) if key not in keys]
+        return replace(self, keys=[self.keys[at] for at in kept], table=self.table[:, kept])
+
     @cached_property
     def values(self) -> Values:
         return dict(zip(self.keys, self.table.T, strict=True))
 
-    @property
+    @cached_property
     def weights(self) -> Floats:
         """Scaled so that the least is 1: whole weights then count as repeated rows."""
         weights: Floats = self.values.get(_WEIGHT, np.ones(len(self)))

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
+from qregime.regime.base.arrays import Floats
 from qregime.regime.base.least_squares import aliasing_error, least_squares
 from qregime.regime.cohort import Cohort
-from qregime.regime.formulas.columns import INTERCEPT, Column, Indicator
+from qregime.regime.formulas.columns import INTERCEPT, Column, Indicator, variables_of
 from qregime.regime.formulas.expectation import design_matrix
 from qregime.regime.learning.fixed_regimes import FixedRegimes
 from qregime.regime.learning.induction import Learned, StageFit, learn
@@ -25,6 +27,16 @@ class PointEstimate:
     fixed: FixedRegimes
     learned: Learned
 
+    def refit(self, weights: Floats, fixed: FixedRegimes) -> Learned:
+        return learn(self._lean, self.designs, weights, fixed)
+
+    @cached_property
+    def _lean(self) -> Patients:
+        """Without the mean readings that no regression uses, since every refit copies its patients' rows."""
+        used = variables_of(column for design in self.designs for column in design.columns)
+        calibrated = {each.name for design in self.designs for each in design.measured}
+        return self.patients.without(calibrated | (self.designs[0].spec.means.keys() - used))
+
     @classmethod
     def of(cls, cohort: Cohort, plan: Plan) -> "PointEstimate":
         """Raises a `QregimeError` that says why, if there is none."""
@@ -34,7 +46,10 @@ class PointEstimate:
             for each in columns
         ]
         designs = stage_designs(plan, cohort.levels, shapes)
-        check_size(len(cohort), designs, plan, plan.spec.refits)
+        # An evaluation that was not asked for must not take a fit over a limit that it used to meet.
+        check_size(
+            len(cohort), designs, plan, plan.spec.refits if plan.spec.evaluation else plan.spec.bootstrap.samples
+        )
         patients, fixed = Patients.of(cohort, designs), FixedRegimes.of(cohort, designs)
         learned = learn(patients, designs, patients.weights, fixed)
         left_out = [dict(_left_out(fit, patients)) for fit in learned.stages]
