@@ -95,3 +95,12 @@ def test_a_trial_as_it_is_run_gives_its_true_blips_with_the_option_that_says_so(
     regime = qregime.fit(trial.frame, conduct.whole_spec(trial.right, generator, 0))
     errors = [value for _, _, _, value in blip_errors(regime, "", trial.truths)]
     assert np.abs(errors[name == "ten sites" :]).max() < 0.05  # ten sites never average out of an intercept
+
+
+def test_the_evaluation_is_unbiased_for_the_learned_regimes_value_where_the_in_sample_value_is_not():
+    setting = STUDIES["evaluation"].settings[-1]
+    trials = [each for seed in range(12) for each in setting.trial(np.random.default_rng(seed), 2)]
+    ours, in_sample = (
+        np.mean([each[3] for each in trials if each[::2] == (name, "bias")]) for name in ("evaluation", "in-sample")
+    )
+    assert abs(ours) < 0.08 < 0.15 < in_sample
