@@ -51,7 +51,7 @@ def test_one_with_a_single_option_needs_no_other_input_and_has_no_value():
 
     answer = regime.recommend({"measurements": {"x1": [0]}, "covariates": {"resp": True}})
 
-    second = answer.stages[1].model_dump()
+    second = answer.model_dump()["stages"][1]
     assert (second["treatment"], second["value"], answer.pending) == ("continue", None, [])
     assert second["options"] == [{"treatment": "continue", "value": None, "blip": None, "probability_best": 1}]
     assert second["excluded"] == [

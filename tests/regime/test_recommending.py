@@ -1,6 +1,7 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -286,3 +287,7 @@ def test_a_patients_answer_is_the_same_to_the_last_digit_alone_or_in_a_batch(opt
     together = shown(recommender.recommend_each(patients))
     assert together[::3] == [shown(recommender.recommend_each([each]))[0] for each in patients[::3]]
     assert {len(each["stages"]) if isinstance(each, dict) else 0 for each in together} == {0, 1, 2, 3}
+
+
+def test_the_options_make_a_data_frame(regime):
+    assert pd.DataFrame(regime.recommend(FIRST).stages[0].options)["treatment"].tolist() == ["usual", "drug", "therapy"]

@@ -38,7 +38,7 @@ class CardWriter:
             *["**Ruled out**", "\n".join(ruled_out)] * bool(ruled_out),
             *self._basis(chart, answer),
         ]
-        fields = stage.model_dump(exclude_none=True)  # CDS Hooks forbids what is null or empty
+        fields = answer.model_dump(exclude_none=True)["stages"][stage.stage - 1]  # CDS Hooks forbids null and empty
         numbers = {"model_id": answer.model_id} | {key: each for key, each in fields.items() if each not in ({}, [])}
         return self._card(advice.summary(), cautions, paragraphs, {"qregime": numbers})
 

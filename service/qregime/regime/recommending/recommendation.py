@@ -1,13 +1,19 @@
 """The answer for one patient. Fields that do not apply are left out of its JSON."""
 
+from dataclasses import dataclass
 from typing import Annotated
 
-from pydantic import Field
+from pydantic import ConfigDict, Field, with_config
 
 from qregime.regime.base.document import Document, Notice, absent
 
+# The parts are dataclasses, as they were released: programs may give them to `asdict`, or a list of them to pandas.
+_CONFIG = ConfigDict(use_attribute_docstrings=True)
 
-class Interval(Document):
+
+@with_config(_CONFIG)
+@dataclass(slots=True, kw_only=True)
+class Interval:
     """A confidence interval at the level of the model's bootstrap."""
 
     lower: float
@@ -16,7 +22,9 @@ class Interval(Document):
     """The upper limit."""
 
 
-class Option(Document):
+@with_config(_CONFIG)
+@dataclass(slots=True, kw_only=True)
+class Option:
     """One of a stage's open treatments, for this patient."""
 
     treatment: str
@@ -33,7 +41,9 @@ class Option(Document):
     and the coefficients. Without a bootstrap the coefficients are taken as exact, so it is too sure."""
 
 
-class Calibrated(Document):
+@with_config(_CONFIG)
+@dataclass(slots=True, kw_only=True)
+class Calibrated:
     """What a patient's readings say about a measurement's true value."""
 
     estimate: float
@@ -44,7 +54,9 @@ class Calibrated(Document):
     """The number of readings used."""
 
 
-class Remeasure(Document):
+@with_config(_CONFIG)
+@dataclass(slots=True, kw_only=True)
+class Remeasure:
     """What one more reading would be worth. The coefficients are taken as they are, with or without a bootstrap."""
 
     probability_of_change: float
@@ -53,7 +65,9 @@ class Remeasure(Document):
     """By how much it improves the outcome on average. Never negative, whatever the goal."""
 
 
-class Excluded(Document):
+@with_config(_CONFIG)
+@dataclass(slots=True, kw_only=True)
+class Excluded:
     """A treatment that is not open to this patient."""
 
     treatment: str
@@ -62,7 +76,9 @@ class Excluded(Document):
     """The condition that they do not meet, or that the request excluded it."""
 
 
-class Ineligible(Document):
+@with_config(_CONFIG)
+@dataclass(slots=True, kw_only=True)
+class Ineligible:
     """A stage that has no decision for this patient. No later one has."""
 
     stage: int
@@ -71,7 +87,9 @@ class Ineligible(Document):
     """The condition that they do not meet, or why no treatment is open."""
 
 
-class StageRecommendation(Document):
+@with_config(_CONFIG)
+@dataclass(slots=True, kw_only=True)
+class StageRecommendation:
     """The answer at one stage, from what was known at that stage alone."""
 
     stage: int
@@ -82,7 +100,7 @@ class StageRecommendation(Document):
     """Its value, if the model has one."""
     options: list[Option]
     """Every treatment that is open to this patient, the reference first."""
-    excluded: list[Excluded] | None = Field(default=None, exclude_if=absent)
+    excluded: Annotated[list[Excluded] | None, Field(exclude_if=absent)] = None
     """The others. Absent if the model has no conditions and the patient no `exclude`."""
     calibrated: dict[str, Calibrated]
     """This stage's measurements and, with `calibration: history`, the earlier ones as they now look."""
@@ -93,7 +111,9 @@ class StageRecommendation(Document):
     """Earlier treatments that were not given in the request, and are taken to be the recommended ones."""
 
 
-class PendingStage(Document):
+@with_config(_CONFIG)
+@dataclass(slots=True, kw_only=True)
+class PendingStage:
     """A stage that cannot be answered yet."""
 
     stage: int
