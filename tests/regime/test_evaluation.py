@@ -193,7 +193,7 @@ def test_other_patients_need_not_have_every_level_but_may_have_no_other(frozen):
     east = frozen.evaluate(frame.query("site == 'west' and a1 != 'usual'"))
     assert (east.value.estimate, codes(east)) == (
         pytest.approx(frozen.value.estimate, abs=4 * east.value.se),
-        ["poor_overlap"],
+        ["no_proven_gain", "poor_overlap"],
     )
     with refused("invalid_data", "data.site", "has not seen the label in row 1.") as caught:
         frozen.evaluate(frame.assign(site=frame["site"].mask(frame.index == 0, "Ward987")))
@@ -215,3 +215,37 @@ def test_a_new_device_is_noticed(frozen):
     pooled = (readings.var(axis=1) * (readings.count(axis=1) - 1)).sum() / (readings.count(axis=1) - 1).sum()
     assert (v.mean, v.error_sd) == pytest.approx((readings.stack().mean(), np.sqrt(pooled)))
     assert v.fitted_error_sd == np.sqrt(frozen.stages[0].calibration.sigma_ee[1][1])
+
+
+def test_a_table_in_which_no_one_reached_a_stage_is_refused(frozen):
+    with refused("invalid_data", "data.a3", "No patient had a choice"):
+        frozen.evaluate(three_stages(seed=1)[0].assign(a3=None))
+
+
+def test_no_gain_is_claimed_on_a_regimes_own_patients_or_where_an_arm_was_never_given(frozen):
+    assert codes(frozen.evaluate(three_stages(2000)[0])) == ["same_patients", "no_proven_gain"]
+
+    evaluation = frozen.evaluate(three_stages(2000, seed=1)[0].query("a1 == 'usual'"))
+
+    assert evaluation.comparisons[0].gain.lower > 0 and "no_proven_gain" in codes(evaluation)
+    assert all("not shown" in each for each in evaluation.verdicts[:2])
+
+
+def test_too_few_outcomes_are_refused():
+    frame, spec = paper(missing="adjust")
+    with refused("not_estimable", "data", "3 patients with an outcome"):
+        qregime.fit(frame, spec).evaluate(frame.assign(y=frame["y"][:3]))
+
+
+def test_sites_that_differ_and_skewed_errors_raise_no_false_alarm():
+    def table(seed):
+        generator, site = np.random.default_rng(seed), np.arange(400) % 10
+        x = np.exp(0.6 * (generator.normal(size=400) + generator.normal(0, 0.5, 10)[site]))
+        readings = {name: x * np.exp(generator.normal(0, 0.3, 400)) for name in ("w1", "w2")}
+        return pd.DataFrame(
+            readings | {"site": site, "a": generator.integers(2, size=400), "y": generator.normal(size=400)}
+        )
+
+    spec = one_stage({"measurements": {"x": {"columns": ["w1", "w2"]}}}, cluster="site")
+    raised = [code for seed in range(30) for code in codes(qregime.fit(table(seed), spec).evaluate(table(seed + 99)))]
+    assert raised.count("shifted_readings") + raised.count("changed_error") <= 1

@@ -4,7 +4,9 @@ import asyncio
 import math
 import time
 from dataclasses import dataclass, field
+from functools import cached_property
 
+from qregime.api.together import Together
 from qregime.ehr.binding import Binding
 from qregime.logs import log
 from qregime.regime.base.limits import Limits
@@ -25,6 +27,10 @@ class ServedModel:
     summary: ModelSummary
     regime: FittedRegime
     recommender: Recommender
+
+    @cached_property
+    def together(self) -> Together:
+        return Together(self.recommender)
 
 
 @dataclass(frozen=True)

@@ -32,7 +32,7 @@ def check_table(table: Table, request: ReadRequest) -> Cohort:
             + " or is ineligible" * bool(spec.stages[0].eligible)
             + " or a weight above 0" * bool(spec.weights)
         )
-        judge.fault("", f"Every patient {cause}, so none is left to fit.")
+        judge.fault("", f"Every patient {cause}, so none is left.")
         judge.refuse()
     vanished = list(_vanished_arms(followed, counted))
     if spec.missing == "adjust":
@@ -132,6 +132,11 @@ def _selects_on_readings(followed: FollowUp, plan: Plan) -> bool:
 def _check_design(judge: Judge, cohort: Cohort, plan: Plan, *, fitting: bool) -> None:
     for index, stage in enumerate(plan.spec.stages):
         if not cohort.choosers(stage.treatment.column).any():
+            if not fitting:
+                judge.fault(
+                    stage.treatment.column, "No patient had a choice at this stage, so its rule cannot be judged."
+                )
+                judge.refuse()
             message = "No patient had two open options, so there is nothing to learn. Check the conditions."
             refuse_any("invalid_spec", [fault(f"spec.stages[{index}].treatment.allowed", message)])
     if cohort.clusters is None:

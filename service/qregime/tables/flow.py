@@ -66,7 +66,7 @@ def loss_warnings(followed: FollowUp, flow: Sequence[Flow], levels: Levels, spec
         yield from _unfollowed_levels(followed, spec)
     for index in range(len(followed.stages)):
         arms = {label: came for label, came in _arms(followed, levels, index + 1) if label and came.any()}
-        yield from _uneven_loss(index + 1, arms, followed.lost, spec)
+        yield from _uneven_loss(index + 1, arms, followed.lost, spec) if arms else ()
 
 
 def _other_causes(flow: Sequence[Flow]) -> str:

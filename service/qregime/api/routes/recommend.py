@@ -78,7 +78,7 @@ async def recommend(request: Request) -> Response:
     call, asked = call_of(request), parse(RecommendRequest, await request.body(), "invalid_request")
     model = await call.service.catalog.served(asked.model)
     call.model_id = model.summary.id
-    return Response(to_json(model.recommender.fields(asked.patient)), media_type=JSON)
+    return Response(to_json(await model.together.recommend(asked.patient)), media_type=JSON)
 
 
 @routes.post(

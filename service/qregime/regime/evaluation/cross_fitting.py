@@ -11,6 +11,7 @@ from qregime.regime.evaluation.scores import Decisions, comparisons, mean_scores
 from qregime.regime.evaluation.support import support
 from qregime.regime.learning.fixed_regimes import FixedRegimes
 from qregime.regime.learning.induction import histories
+from qregime.regime.learning.patients import OUTCOME
 from qregime.regime.learning.point import PointEstimate
 from qregime.regime.model.evaluation import Evaluation
 from qregime.regime.model.stored import critical_value
@@ -27,7 +28,7 @@ def cross_fit(
     """`progress` is told the share done. Raises a `QregimeError` that says why, if there can be no evaluation."""
     patients, designs, bootstrap = point.patients, point.designs, point.designs[0].spec.bootstrap
     counted, clusters = patients.came_to(designs[0]), patients.clusters
-    check_size(counted)
+    check_size(patients.values[OUTCOME])
     chances = [Chances.of(patients, designs, index) for index in range(len(designs))]
     units = np.arange(len(patients)) if clusters is None else clusters
     folds = min(options.folds, len(np.unique(units[counted])))
@@ -48,9 +49,9 @@ def cross_fit(
     return Evaluation(folds=folds, repeats=options.repeats, value=value, comparisons=compared, stages=stages)
 
 
-def check_size(counted: Mask) -> None:
-    if (patients := int(counted.sum())) < FEWEST_PATIENTS:
-        message = f"There are {patients} patients, and a trustworthy interval needs {FEWEST_PATIENTS} or more."
+def check_size(outcome: Floats) -> None:
+    if (patients := np.count_nonzero(~np.isnan(outcome))) < FEWEST_PATIENTS:
+        message = f"There are {patients} patients with an outcome, and a sound interval needs {FEWEST_PATIENTS}."
         raise QregimeError.at("not_estimable", "data", message)
 
 

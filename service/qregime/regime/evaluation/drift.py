@@ -6,16 +6,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qregime.regime.base.arrays import Value, rows_of
+from qregime.regime.base.arrays import Floats, Integers, rows_of
 from qregime.regime.base.document import Notice
-from qregime.regime.calibration import moments, raters
+from qregime.regime.calibration import raters
+from qregime.regime.calibration.readings import Replicates
+from qregime.regime.evaluation.scores import weighted_means
 from qregime.regime.learning.patients import Patients
 from qregime.regime.model.evaluation import ReadingDrift
-from qregime.regime.model.stored import FittedRegime
+from qregime.regime.model.stored import FittedRegime, critical_value
 from qregime.regime.model.wording import figure
 
-# A change must be this many standard errors, and large enough to matter among many patients.
-_Z = 3.3
+# A change must be this sure, and large enough to matter among many patients.
+_CONFIDENCE = 0.999
 _SMALLEST_SHIFT = 0.2  # of the true values' standard deviation
 _SMALLEST_RATIO = 1.2  # of two error SDs
 _FEWEST = 10  # patients behind a figure, which would otherwise come close to showing one
@@ -30,45 +32,58 @@ class Drift:
 
 def drift(regime: FittedRegime, patients: Patients) -> Iterator[Drift]:
     """For each signal, among those read at its own stage."""
+    z = critical_value(_CONFIDENCE, patients.count_clusters())
     for design, stage in zip(regime.designs, regime.stages, strict=True):
-        if not (stored := stage.calibration) or not design.own_signals:
+        if not (stored := stage.calibration):
             continue
         rows = rows_of(patients.read_at(design))
-        readings, weights = patients.readings[design.index].take(rows), patients.weights[rows]
-        patterns, by_pattern = readings.patterns, np.bincount(readings.pattern, minlength=len(readings.patterns.shared))
-        pattern_weights: Value = np.bincount(readings.pattern, weights, len(by_pattern))
-        errors = moments.error_covariance(readings, weights, pattern_weights)
-        errors = raters.rater_errors(readings, errors, weights) if patterns.raters else errors
+        read, weights = patients.take(rows), patients.weights[rows]
+        # The fit's figures are taken to be as noisy, patient for patient, as these.
+        reach = z * math.sqrt(1 + len(read) / stage.patients)
         for own, signal in enumerate(design.own_signals):
-            at = design.signals.index(signal)
-            x, error, counts = design.loadings[at], stored.sigma_ee[at][at], patterns.counts[readings.pattern, own]
-            if (heard := np.count_nonzero(counts)) < _FEWEST:
-                continue
-            mean, fitted = (
-                np.average(readings.means[:, own], weights=weights * counts),
-                stored.mu_x[x] + stored.offsets[at],
+            at, readings = design.signals.index(signal), read.readings[design.index]
+            true, error = stored.sigma_xx[design.loadings[at]][design.loadings[at]], stored.sigma_ee[at][at]
+            counts, fitted = (
+                readings.patterns.counts[readings.pattern, own],
+                stored.mu_x[design.loadings[at]] + stored.offsets[at],
             )
-            true, now = stored.sigma_xx[x][x], max(errors[own, own], 0.0)
-            freedom = heard if signal.rater is not None else (counts[counts > 0] - 1).sum()
-            told = bool(freedom >= _FEWEST) and not math.isnan(errors[own, own])
-            # Grubbs's estimate of a rater's error is the noisier, by the true values' variance.
-            spread = math.sqrt(2 * error**2 + (error**2 + 2 * true * error) * (signal.rater is not None))
+            if np.count_nonzero(counts) < _FEWEST:
+                continue
+            mean, mean_se = _mean(readings.means[:, own], weights * counts, read.clusters)
+            now, now_se = _error_variance(readings, own, weights, read.clusters, true)
             yield Drift(
                 ReadingDrift(
                     signal=signal.name,
                     mean=mean,
                     fitted_mean=fitted,
-                    error_sd=math.sqrt(now) if told else None,
+                    error_sd=None if math.isnan(now) else math.sqrt(now),
                     fitted_error_sd=math.sqrt(error),
                 ),
-                shifted=abs(mean - fitted)
-                > max(
-                    _SMALLEST_SHIFT * math.sqrt(true), _Z * math.sqrt((true + error) * (1 / heard + 1 / stage.patients))
-                ),
-                error_changed=told
-                and max(now, error) > _SMALLEST_RATIO**2 * min(now, error)
-                and abs(now - error) > _Z * spread * math.sqrt(1 / freedom + 1 / stage.patients),
+                shifted=abs(mean - fitted) > max(_SMALLEST_SHIFT * math.sqrt(true), reach * mean_se),
+                # An estimate that came out low seems surer than it is, so its SE is scaled up to the larger of the two.
+                error_changed=max(now, error) > _SMALLEST_RATIO**2 * min(now, error)
+                and abs(now - error) > reach * now_se * (error / now if 0 < now < error else 1.0),
             )
+
+
+def _error_variance(
+    readings: Replicates, signal: int, weights: Floats, clusters: Integers | None, true: float
+) -> tuple[float, float]:
+    """One reading's, and its SE; NaN if too few patients have two."""
+    signals, counts = readings.patterns.signals, readings.patterns.counts[readings.pattern, signal]
+    if signals[signal].rater is not None:
+        error = float(
+            np.maximum(raters.rater_errors(readings, np.zeros(2 * [len(signals)]), weights)[signal, signal], 0.0)
+        )
+        return error, math.sqrt((3 * error**2 + 2 * true * error) / np.count_nonzero(counts))  # Grubbs's, if normal
+    if np.count_nonzero(freedom := np.maximum(counts - 1, 0)) < _FEWEST:
+        return math.nan, math.nan
+    return _mean(readings.within[:, signal * (len(signals) + 1)] / np.maximum(freedom, 1), weights * freedom, clusters)
+
+
+def _mean(values: Floats, weights: Floats, clusters: Integers | None) -> tuple[float, float]:
+    [mean], [variance] = weighted_means(values[:, None], weights, clusters)
+    return float(mean), math.sqrt(variance)
 
 
 def drift_warnings(drifts: Sequence[Drift]) -> Iterator[Notice]:

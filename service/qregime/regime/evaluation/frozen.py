@@ -14,7 +14,7 @@ from qregime.regime.evaluation.cross_fitting import check_size
 from qregime.regime.evaluation.drift import drift, drift_warnings
 from qregime.regime.evaluation.scores import Decisions, comparisons, mean_scores, scores
 from qregime.regime.evaluation.support import support
-from qregime.regime.evaluation.verdict import evaluation_warnings
+from qregime.regime.evaluation.verdict import evaluation_warnings, own_patients
 from qregime.regime.learning.fixed_regimes import FixedRegimes
 from qregime.regime.learning.history import History
 from qregime.regime.learning.induction import histories, with_others
@@ -22,6 +22,7 @@ from qregime.regime.learning.patients import OUTCOME, ROW, Patients
 from qregime.regime.learning.q_function import QFunction
 from qregime.regime.model.evaluation import Evaluation, ExternalEvaluation
 from qregime.regime.model.stored import FittedRegime, critical_value
+from qregime.regime.model.wording import verdicts
 
 _PATIENTS_PER_TERM = 20
 
@@ -30,7 +31,7 @@ _PATIENTS_PER_TERM = 20
 def evaluate_frozen(regime: FittedRegime, cohort: Cohort) -> ExternalEvaluation:
     """`cohort` has the regime's own levels."""
     designs = regime.designs
-    check_size(cohort.course.counted)
+    check_size(cohort.outcome)
     everyone, fixed = Patients.of(cohort, designs), FixedRegimes.to_evaluate(cohort, designs)
     patients = everyone.take(np.flatnonzero(everyone.came_to(designs[0])))
     laws = [
@@ -49,12 +50,17 @@ def evaluate_frozen(regime: FittedRegime, cohort: Cohort) -> ExternalEvaluation:
     stages = support(patients, [(each.history, each.treatments[:, 0]) for each in decisions], chances)
     evaluation = Evaluation(folds=0, repeats=0, value=value, comparisons=compared, stages=stages)
     drifts = tuple(drift(regime, everyone))
+    said, notices = verdicts(evaluation, regime.spec.outcome.sign), list(evaluation_warnings(evaluation, regime.spec))
+    if cohort.sha256() == regime.provenance.data_sha256:
+        notices = list(own_patients())
+        said = [notices[-1].message]
     return ExternalEvaluation(
         **dict(evaluation),
+        verdicts=tuple(said),
         patients=len(patients),
         flow=cohort.flow,
         readings=tuple(each.reported for each in drifts),
-        warnings=(*evaluation_warnings(evaluation, regime.spec), *drift_warnings(drifts), *cohort.notices),
+        warnings=(*notices, *drift_warnings(drifts), *cohort.notices),
     )
 
 

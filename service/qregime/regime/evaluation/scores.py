@@ -84,11 +84,13 @@ def scores(
 
 
 def mean_scores(phi: Floats, weights: Floats, clusters: Integers | None) -> tuple[Floats, Floats]:
-    """The weighted means of the learned regime's φ, the others', and its gains over them; and their variances.
+    """The weighted means of the learned regime's φ, the others', and its gains over them; and their variances."""
+    return weighted_means(np.hstack([phi, phi[:, :1] - phi[:, 1:]]), weights, clusters)
 
-    Var = G / (G − 1) · Σ_g (Σ_{i in g} w_i (φ_i − mean))² / (Σ w)², over G patients or clusters.
-    """
-    table, shares = np.hstack([phi, phi[:, :1] - phi[:, 1:]]), weights / weights.sum()
+
+def weighted_means(table: Floats, weights: Floats, clusters: Integers | None) -> tuple[Floats, Floats]:
+    """Of each column, with Var = G / (G − 1) · Σ_g (Σ_{i in g} w_i (x_i − mean))² / (Σ w)² over G units."""
+    shares = weights / weights.sum()
     means = shares @ table
     parts = (table - means) * shares[:, None]
     if clusters is not None:

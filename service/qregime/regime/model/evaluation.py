@@ -1,9 +1,13 @@
 """A regime's value among patients that it was not learned from, as it is stored and shown."""
 
+from collections.abc import Sequence
+
 from pydantic import Field, NonNegativeInt, PositiveInt
 
 from qregime.regime.base.document import Document, Notice
 from qregime.regime.model.parts import Comparison, Estimate, Flow
+
+_TOO_MANY = 0.25  # of a stage's patients
 
 
 class Balance(Document):
@@ -52,6 +56,15 @@ class Evaluation(Document):
     stages: tuple[Support, ...]
     """In order."""
 
+    @property
+    def lacks_overlap(self) -> bool:
+        """The scores of so many patients are the formulas' alone, whose error no interval here allows for."""
+        return any(each.without_overlap > _TOO_MANY * each.patients for each in self.stages)
+
+    def shows_gain(self, comparisons: Sequence[Comparison], sign: float) -> bool:
+        """Over every one of these. `sign` makes more of the outcome better."""
+        return not self.lacks_overlap and all(each.favours_regime(sign) for each in comparisons)
+
 
 class ReadingDrift(Document):
     """A measurement, or one rater of it, among other patients and in the stored calibration."""
@@ -71,6 +84,8 @@ class ReadingDrift(Document):
 class ExternalEvaluation(Evaluation):
     """A frozen regime on other patients, such as another hospital's or next year's."""
 
+    verdicts: tuple[str, ...]
+    """In plain words: whether it is better than the care observed, and than the best single treatment for all."""
     patients: PositiveInt
     """How many were scored."""
     flow: tuple[Flow, ...]

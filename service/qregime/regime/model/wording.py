@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from qregime.regime.model.evaluation import Evaluation
 from qregime.regime.model.parts import Comparison, Estimate, Flow, Loss
 
+NO_OVERLAP = "Too many patients had next to no chance of one of their options for any gain to be shown."
 _MOST_SHOWN = 9
 _CAUSES = {
     "missing_outcome": "without the outcome {!r}",
@@ -48,15 +49,15 @@ def step_name(flow: Flow) -> str:
 def verdicts(evaluation: Evaluation, sign: float) -> list[str]:
     """One plain sentence on the care observed, and one on giving everyone the same."""
     observed, *fixed = evaluation.comparisons
-    lines = [f"The regime is {_better(observed.favours_regime(sign))} than the care observed."]
+    lines = [f"The regime is {_better(evaluation.shows_gain([observed], sign))} than the care observed."]
     if same := next((each for each in fixed if each.gain.estimate == 0 == each.gain.se), None):
         lines.append(
             f"Tailoring changes nothing: it gives everyone {', then '.join(same.treatments or ())}, if that is open."
         )
     elif fixed:  # the best is chosen after looking, so the regime must beat every one
-        better = _better(all(each.favours_regime(sign) for each in fixed))
+        better = _better(evaluation.shows_gain(fixed, sign))
         lines.append(f"It is {better} than the best single treatment for all, of the {len(fixed)} compared.")
-    return lines
+    return lines + [NO_OVERLAP] * evaluation.lacks_overlap
 
 
 def shown_comparisons(comparisons: Sequence[Comparison], sign: float) -> list[Comparison]:
