@@ -14,6 +14,7 @@ from qregime.regime.base.errors import QregimeError
 from qregime.regime.cohort import Cohort, Course
 from qregime.regime.model.parts import Flow
 from qregime.regime.spec.fields import Spec
+from qregime.tables.flow import dropped_patients
 
 _FORMAT = 2
 _GROUPS = ("readings", "covariates", "codes")
@@ -52,8 +53,12 @@ def unpack(content: bytes, spec: Spec) -> Cohort:
         arrays = {
             group: {name: archive[f"{group}_{at}"].T for at, name in enumerate(layout[group])} for group in _GROUPS
         }
+        notices = [Notice(**notice) for notice in layout["notices"]]
         if layout["format"] == 1:
             course = Course.plain([arrays["codes"][stage.treatment.column] for stage in spec.stages])
+            # Format 1 holds the count of those dropped, but neither the warning nor the columns behind it.
+            if dropped := layout["dropped"]:
+                notices.append(dropped_patients(dropped, dropped + len(archive["rows"]), "values were missing"))
         else:
             openness = {name: archive[f"openness_{at}"] for at, name in enumerate(layout["openness"])}
             course = Course(**{name: archive[name] for name in _COURSE}, openness=openness)
@@ -69,5 +74,5 @@ def unpack(content: bytes, spec: Spec) -> Cohort:
             weights=archive.get("weights"),
             flow=tuple(Flow(**each) for each in layout.get("flow", ())),
             dropped=layout["dropped"],
-            notices=tuple(Notice(**notice) for notice in layout["notices"]),
+            notices=tuple(notices),
         )

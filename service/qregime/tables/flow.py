@@ -48,11 +48,7 @@ def loss_warnings(followed: FollowUp, flow: Sequence[Flow], levels: Levels, spec
     dropped, kept = (flow, ()) if everyone else (flow[:1], flow[1:])
     if count := sum(each.lost_patients for each in dropped):
         advice = " If they were lost, set `missing: adjust`." * any(each.lost for each in dropped[1:])
-        yield Notice(
-            code="dropped_patients",
-            message=f"{count:,} of {total:,} patients were left out: {_causes(dropped)}. If they differ from the rest, "
-            f"the regime is biased.{_other_causes(dropped)}{advice}",
-        )
+        yield dropped_patients(count, total, _causes(dropped), _other_causes(dropped) + advice)
     if count := sum(each.lost_patients for each in kept):
         robustness = " That is so for `dwols` too: its double robustness does not cover loss." * (
             spec.method == "dwols"
@@ -67,6 +63,14 @@ def loss_warnings(followed: FollowUp, flow: Sequence[Flow], levels: Levels, spec
     for index in range(len(followed.stages)):
         arms = {label: came for label, came in _arms(followed, levels, index + 1) if label and came.any()}
         yield from _uneven_loss(index + 1, arms, followed.lost, spec) if arms else ()
+
+
+def dropped_patients(count: int, total: int, causes: str, advice: str = "") -> Notice:
+    return Notice(
+        code="dropped_patients",
+        message=f"{count:,} of {total:,} patients were left out: {causes}. If they differ from the rest, the regime is "
+        f"biased.{advice}",
+    )
 
 
 def _other_causes(flow: Sequence[Flow]) -> str:
