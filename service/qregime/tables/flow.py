@@ -76,7 +76,7 @@ def dropped_patients(count: int, total: int, causes: str, advice: str = "") -> N
 def _other_causes(flow: Sequence[Flow]) -> str:
     """What else can look like loss."""
     causes = {(loss.cause, each.stage == 1) for each in flow for loss in each.lost}
-    blanked = not causes.isdisjoint([("no_treatment", False), ("no_treatment", True)])
+    blanked = any(cause == "no_treatment" for cause, _ in causes)
     return f" {NO_CHOICE}" * (("missing_input", False) in causes) + f" {BLANKED}" * blanked
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from qregime.regime.base.arrays import Floats, Integers
 from qregime.regime.base.least_squares import least_squares
 from qregime.regime.base.linalg import times
+from qregime.regime.calibration.separation import is_flag
 from qregime.regime.cohort import Cohort
 from qregime.regime.formulas.columns import variables_of
 from qregime.regime.learning.history import History
@@ -94,7 +95,7 @@ def variables(history: History) -> tuple[VariableSummary, ...]:
     for name in history.design.numeric_variables:
         values = history.values[name]
         low, high = float(values.min()), float(values.max())
-        if not (two_valued := bool(((values == low) | (values == high)).all())):
+        if not (two_valued := is_flag(values)):
             low, high = _rounded_range(low, high)
         histogram = []
         if name in tailoring:

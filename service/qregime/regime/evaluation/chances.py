@@ -11,6 +11,7 @@ from qregime.regime.base.logit import Logit
 from qregime.regime.formulas.expectation import design_matrix
 from qregime.regime.learning.history import History
 from qregime.regime.learning.patients import OUTCOME, Patients, eligibility_key
+from qregime.regime.learning.propensity import treatment_logit
 from qregime.regime.spec.expansion import StageDesign
 
 FLOOR = 0.01
@@ -43,7 +44,7 @@ def propensities(patients: Patients, design: StageDesign) -> Floats:
         message = "It would have too many coefficients. Write one with fewer terms, or `1` if the stage was randomised."
         raise QregimeError.at("not_estimable", f"{design.location}.propensity", message)
     columns = design_matrix(design.assignment, history.values, history.patients)
-    logit = Logit(columns, history.received, history.open, design.choices.contrasts)
+    logit = treatment_logit(history, columns)
     chances = np.ones((len(patients), len(design.treatments)))
     chances[rows] = _fitted(logit, patients.weights[rows], f"{design.location}.propensity")
     return chances

@@ -26,7 +26,8 @@ def used_as_numbers(expression: Expression) -> set[str]:
 
 def code_of(constant: object, labels: tuple[str, ...]) -> int:
     """-1 for a label that is not among them."""
-    return next((code for code, each in enumerate(labels) if fold(each) == fold(label(constant))), -1)
+    wanted = fold(label(constant))
+    return next((code for code, each in enumerate(labels) if fold(each) == wanted), -1)
 
 
 def coded(expression: Expression, levels: Levels) -> Expression:

@@ -17,7 +17,7 @@ def fit_propensity(history: History, weights: Floats) -> tuple[Floats, Aliases]:
     _, aliases = least_squares(history.propensity, weights[:, None], weights)
     kept = [at for at in range(len(design.propensity)) if at not in aliases]
     alpha = np.zeros((len(design.propensity), len(design.contrasts)))
-    if (solved := _logit(history, history.propensity[:, kept]).fit(weights)) is None:
+    if (solved := treatment_logit(history, history.propensity[:, kept]).fit(weights)) is None:
         message = (
             "These terms separate the treatments, so some patients have no comparison. If a treatment was not open to "
             "them, say so with `treatment.allowed` or `eligible`. Leaving a confounder out would only hide it."
@@ -27,12 +27,14 @@ def fit_propensity(history: History, weights: Floats) -> tuple[Floats, Aliases]:
     return alpha, aliases
 
 
-def _logit(history: History, columns: Floats) -> Logit:
+def treatment_logit(history: History, columns: Floats) -> Logit:
     return Logit(columns, history.received, history.open, history.design.choices.contrasts)
 
 
 def balancing_weights(history: History, alpha: Floats) -> Floats:
     """(1 / π_A) / Σ (1 / π_a) over the open options a, which is |A − π| for two: (patients,)."""
-    inverses = history.where_open(1 / np.maximum(_logit(history, history.propensity).chances(alpha), 1e-300), 0.0)
+    inverses = history.where_open(
+        1 / np.maximum(treatment_logit(history, history.propensity).chances(alpha), 1e-300), 0.0
+    )
     weights: Floats = (inverses * history.received).sum(axis=1) / inverses.sum(axis=1)
     return weights

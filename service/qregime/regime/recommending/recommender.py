@@ -78,13 +78,8 @@ class Recommender:
 
     def _tabulate(self, design: StageDesign, cases: Sequence[Case]) -> Values:
         """The error-free variables that a stage adds to the history, and the indicators of their levels."""
-        stages, conditions = design.spec.stages, design.conditions
-        names = [
-            *stages[design.index].covariates,
-            *stages[design.index].factors,
-            *conditions.numbers,
-            *conditions.factors,
-        ]
+        stages = design.spec.stages
+        names = [name for name in design.own_inputs if name not in stages[design.index].measurements]
         names += [stages[design.index - 1].treatment.column] if design.index else []
         table = np.array([case.values.get(name, np.nan) for name in names for case in cases], dtype=np.float64)
         values = dict(zip(names, table.reshape(len(names), len(cases)), strict=True))
