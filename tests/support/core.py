@@ -19,9 +19,10 @@ class Learner:
         self.frame, self.spec = frame, plan.spec
         point = PointEstimate.of(cohort, plan)
         self.patients, self.designs, self.fixed = point.patients, point.designs, point.fixed
+        self.joint = point.joint
 
     def learn(self, weights):
-        return learn(self.patients, self.designs, weights * 1.0, self.fixed)
+        return learn(self.patients, self.designs, weights * 1.0, self.fixed, self.joint)
 
     def resamples(self, size=None):
         return resample(self.spec.bootstrap, len(self.patients), size or len(self.patients))

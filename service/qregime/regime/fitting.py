@@ -5,18 +5,25 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from qregime.regime.base.document import Notice
 from qregime.regime.base.errors import QregimeError
 from qregime.regime.cohort import Cohort
 from qregime.regime.diagnostics import descriptives
-from qregime.regime.diagnostics.assumptions import correlated_stages, rater_offsets, selective_entry
+from qregime.regime.diagnostics.agreement import agreement, error_by_level
+from qregime.regime.diagnostics.care import care_warnings
+from qregime.regime.diagnostics.curves import nonlinear_blips
 from qregime.regime.diagnostics.derived import derived_covariates
+from qregime.regime.diagnostics.instruments import instrument_warnings
+from qregime.regime.diagnostics.outliers import outliers
+from qregime.regime.diagnostics.recorded import Recorded
 from qregime.regime.diagnostics.repeats import repeated_rows
 from qregime.regime.diagnostics.sequences import sequence_warnings
 from qregime.regime.diagnostics.warnings import bootstrap_warnings, stage_warnings
 from qregime.regime.evaluation.cross_fitting import cross_fit
+from qregime.regime.evaluation.drift import as_read
 from qregime.regime.evaluation.frozen import evaluate_frozen
 from qregime.regime.evaluation.verdict import evaluation_warnings, unevaluated
 from qregime.regime.formulas.categories import Levels
@@ -27,30 +34,38 @@ from qregime.regime.learning.point import PointEstimate
 from qregime.regime.model.evaluation import Evaluation, ExternalEvaluation
 from qregime.regime.model.parts import BlipCoefficient, Coefficient, Comparison, Estimate, FittedStage, Provenance
 from qregime.regime.model.stored import FittedRegime
-from qregime.regime.spec.expansion import Shape, StageDesign, check_size
+from qregime.regime.spec.expansion import StageDesign, check_size
 from qregime.regime.spec.fields import Spec
 from qregime.regime.spec.plan import Plan
 from qregime.version import __version__
+
+_HEAP_HINT = 31 * 2**20
 
 
 def fit_regime(cohort: Cohort, plan: Plan, progress: Callable[[float], None] = lambda share: None) -> FittedRegime:
     """`progress` is told the share of the bootstrap and the evaluation that is done."""
     share = plan.spec.bootstrap.samples / max(plan.spec.refits, 1)
+    # Freeing one large array, even untouched, teaches glibc to keep freed memory. Otherwise it returns each
+    # resample's arrays to the kernel, and faulting them in again takes much of the time.
+    np.empty(_HEAP_HINT, dtype=np.uint8)
     with _blas().limit(limits=1):
         point = PointEstimate.of(cohort, plan)
         near_ties = [None, *map(descriptives.near_ties, point.learned.stages[1:])]
         uncertainty = bootstrap(point, max(each or 0.0 for each in near_ties), lambda done: progress(share * done))
         evaluation, verdict = _evaluation(point, cohort, lambda done: progress(1 - (1 - share) * (1 - done)))
-        parts = zip(point.learned.stages, point.shapes, _naive_blips(point), near_ties, strict=True)
-        stages = tuple(_stage(*each, uncertainty, cohort) for each in parts)
+        recorded = Recorded(cohort, plan.spec)
+        parts = zip(point.learned.stages, _naive_blips(point), near_ties, strict=True)
+        stages = tuple(_stage(*each, point, uncertainty, recorded) for each in parts)
         warnings = (
             *verdict,
             *cohort.notices,
             *repeated_rows(cohort, plan.spec),
-            *correlated_stages(point.patients, point.designs, cohort.levels),
-            *selective_entry(point.patients, point.designs),
+            *outliers(recorded),
+            *care_warnings(recorded, point.designs),
             *derived_covariates(cohort, plan),
-            *rater_offsets(cohort, plan.spec),
+            *instrument_warnings(recorded),
+            *(notice for stage in stages for each in stage.agreement for notice in error_by_level(each, recorded)),
+            *nonlinear_blips(point, cohort, plan),
             *(notice for pair in zip(point.designs, stages, strict=True) for notice in stage_warnings(plan, *pair)),
             *(notice for fit in point.learned.stages[1:] for notice in sequence_warnings(fit, cohort)),
             *bootstrap_warnings(uncertainty.summary, has_intervals=bool(uncertainty.spreads)),
@@ -119,14 +134,14 @@ def _naive_blips(point: PointEstimate) -> list[list[Estimate]]:
 
 def _stage(
     fit: StageFit,
-    shape: Shape,
     naive: list[Estimate],
     near_ties: float | None,
+    point: PointEstimate,
     uncertainty: Uncertainty,
-    cohort: Cohort,
+    recorded: Recorded,
 ) -> FittedStage:
-    design = fit.q.design
-    calibration = fit.calibration.law.stored(fit.calibration.z, fit.calibration.weights) if fit.calibration else None
+    design, shape, cohort = fit.q.design, point.shapes[fit.q.design.index], recorded.cohort
+    calibration = fit.calibration.stored() if fit.calibration else None
     free = [column.name for column in design.treatment_free]
     return FittedStage(
         stage=design.number,
@@ -145,6 +160,8 @@ def _stage(
         unseen_levels=dict(shape.unseen),
         variables=descriptives.variables(fit.history),
         residuals=descriptives.residuals(fit),
+        agreement=tuple(agreement(recorded, design, calibration)) if calibration else (),
+        as_read=as_read(point.patients, design, calibration) if calibration and calibration.joint else {},
         option_sets=descriptives.option_sets(design, cohort),
         condition_factors=descriptives.factors(design.conditions.factors, cohort),
         left_out={part: tuple(terms) for part, terms in shape.left_out.items()},

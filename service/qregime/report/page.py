@@ -112,6 +112,11 @@ def _section(regime: FittedRegime, design: StageDesign) -> StageSection:
         raters = any(each.raters for each in regime.spec.stages[design.index].measurements.values())
         text = "Reliability: the share of observed variance that is true variance, by number of readings."
         checks.append(_plot(plots.reliability(stage.reliability, raters), text))
+    for each in stage.agreement:
+        text = f"Agreement of {each.measurement}: spread against level, ± 2 SE. The calibration takes it to be even."
+        if regime.spec.calibration == "joint":
+            text += " Repeats that follow the readings can tilt it, and are allowed for."
+        checks.append(_plot(plots.agreement(each, logged=each.measurement in regime.spec.logged), text))
     if stage.residuals:
         checks.append(_plot(plots.residuals(stage), "Residuals in bins. A trend or a curve suggests a missing term."))
     rules = [word_rule(Tailoring(regime, design, options)) for options in design.choices.sets[:_MOST_RULES]]

@@ -15,7 +15,15 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from qregime.regime.model.evaluation import Support
-from qregime.regime.model.parts import BlipCoefficient, Comparison, Estimate, FittedStage, Reliability, VariableSummary
+from qregime.regime.model.parts import (
+    Agreement,
+    BlipCoefficient,
+    Comparison,
+    Estimate,
+    FittedStage,
+    Reliability,
+    VariableSummary,
+)
 from qregime.regime.model.wording import comparator_name
 from qregime.regime.spec.fields import Outcome
 from qregime.report.profiles import Category, Tailoring
@@ -129,6 +137,19 @@ def reliability(measurements: Sequence[Reliability], raters: bool) -> str:
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.grid(axis="y", color="#e5e7eb")
     _legend(figure, lines, [each.measurement for each in measurements])
+    return _svg(figure)
+
+
+def agreement(summary: Agreement, *, logged: bool) -> str:
+    figure = Figure(figsize=(_WIDTH, 2.4))
+    axes = figure.subplots()
+    levels, sds, patients = np.array([[each.level, each.sd, each.patients] for each in summary.bins]).T
+    axes.axhline(np.sqrt(np.average(sds**2, weights=patients)), color=_GREY, linewidth=0.8)
+    axes.errorbar(
+        np.exp(levels) if logged else levels, sds, sds * np.sqrt(2 / patients), fmt="o", color=_COLOURS[0], markersize=4
+    )
+    axes.set(ylim=(0, 1.4 * sds.max() or 1), ylabel="SD of a patient's " + ("log readings" if logged else "readings"))
+    axes.set_xlabel(_wrapped(f"Mean reading of {summary.measurement}", 50))
     return _svg(figure)
 
 

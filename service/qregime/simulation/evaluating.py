@@ -1,6 +1,6 @@
 """Does the evaluation claim a gain only where there is one, and does its interval cover the regime's true value?"""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import product
 from typing import Any
@@ -11,6 +11,7 @@ from scipy.special import expit
 
 from qregime.library import fit
 from qregime.regime.base.arrays import Floats
+from qregime.regime.model.parts import Comparison
 from qregime.regime.model.stored import FittedRegime
 from qregime.simulation.departures import readings, spec, stage_spec
 from qregime.simulation.study import Observation, Setting, Study
@@ -57,16 +58,21 @@ def _trial(
         "in-sample": (regime.value, regime.comparisons),
         "evaluation": (evaluation.value, evaluation.comparisons),
     }.items():
+        shows = partial(evaluation.shows_gain, sign=1) if name == "evaluation" else _all_favour
         if value.lower is not None and value.upper is not None:
             yield name, "value", "bias", value.estimate - truth
             yield name, "value", "coverage", 100.0 * (value.lower <= truth <= value.upper)
-            yield name, "beats observed care %", "mean", 100.0 * compared[0].favours_regime(1)
+            yield name, "beats observed care %", "mean", 100.0 * shows(compared[:1])
             yield (
                 name,
                 "beats every fixed regime %",
                 "mean",
-                100.0 * all(each.favours_regime(1) for each in compared[1:]),
+                100.0 * shows(compared[1:]),
             )
+
+
+def _all_favour(comparisons: Sequence[Comparison]) -> bool:
+    return all(each.favours_regime(1) for each in comparisons)
 
 
 STUDIES = {

@@ -9,7 +9,7 @@ import pandas as pd
 
 from qregime.library import fit
 from qregime.regime.base.arrays import Floats
-from qregime.regime.calibration.law import Law
+from qregime.regime.calibration.predictor import MomentLaw
 from qregime.regime.calibration.readings import Readings, by_signal, mean_reading
 from qregime.regime.model.stored import FittedRegime
 from qregime.simulation.study import Observation, Setting, Study, blip_errors, new_seed, warned
@@ -77,7 +77,9 @@ def _predictions(
                 name, signals = f"x{design.number}", design.signals
                 summarised = Readings.of(signals, by_signal(signals, {name: readings[design.index]}))
                 z = np.column_stack([np.ones(len(test)), test[f"z{design.number}"]])
-                seen[design.index] = Law.of(design, stage.calibration).calibrate([summarised], z, spread=False)[name]
+                seen[design.index] = MomentLaw.of(design, stage.calibration).calibrate([summarised], z, spread=False)[
+                    name
+                ]
         yield _PAPER_NAMES[analysis][0], regime, _true_values(test)
         yield _PAPER_NAMES[analysis][1], regime, seen
 

@@ -40,11 +40,16 @@ def _trial(
         changes.append((before.remeasure["x1"].probability_of_change, chosen != revised))
         gains.append((before.remeasure["x1"].expected_gain, truth[revised] - truth[chosen]))
     for name, pairs in (("probability_best", best), ("probability_of_change", changes), ("expected_gain", gains)):
-        ordered = np.array(sorted(pairs, key=lambda pair: pair[0]), dtype=float)
-        for number, quartile in enumerate(np.array_split(ordered, 4), start=1):
-            stated, observed = quartile.mean(axis=0)
-            yield name, f"quartile {number}", "mean", stated
-            yield name, f"quartile {number}", "bias", stated - observed
+        yield from by_quartile(name, pairs)
+
+
+def by_quartile(name: str, pairs: Sequence[tuple[float, float]]) -> Iterator[Observation]:
+    """From each patient's stated figure and what then happened."""
+    ordered = np.array(sorted(pairs, key=lambda pair: pair[0]), dtype=float)
+    for number, quartile in enumerate(np.array_split(ordered, 4), start=1):
+        stated, observed = quartile.mean(axis=0)
+        yield name, f"quartile {number}", "mean", stated
+        yield name, f"quartile {number}", "bias", stated - observed
 
 
 def _advice(regime: FittedRegime, patients: Sequence[list[float]]) -> list[StageRecommendation]:

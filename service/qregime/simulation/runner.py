@@ -15,10 +15,12 @@ import numpy as np
 
 from qregime.regime.base.arrays import Floats
 from qregime.regime.base.errors import QregimeError, listed
-from qregime.simulation import conduct, departures, evaluating, paper, probabilities
+from qregime.simulation import care, conduct, departures, evaluating, paper, probabilities
 from qregime.simulation.study import Observation
 
-STUDIES = paper.STUDIES | departures.STUDIES | conduct.STUDIES | evaluating.STUDIES | probabilities.STUDIES
+STUDIES = (
+    paper.STUDIES | departures.STUDIES | conduct.STUDIES | care.STUDIES | evaluating.STUDIES | probabilities.STUDIES
+)
 
 
 @dataclass(frozen=True)

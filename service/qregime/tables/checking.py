@@ -112,7 +112,11 @@ def _read(followed: FollowUp, plan: Plan, categories: Mapping[str, Categories]) 
         read = stage.reached if plan.spec.calibrates_all_read else stage.entered
         if not index and not _selects_on_readings(followed, plan):
             read = read & (stage.eligibility == 1)
-        for name in plan.calibration_inputs(index):
+        needed, own = plan.calibration_inputs(index), plan.spec.stages[index].variables
+        if plan.spec.calibration == "joint" and needed:  # its likelihood takes whatever a patient has
+            needed = plan.joint_regressors
+            read = read & (~np.all([followed.lacks(name) for name in own], axis=0) if own else True)
+        for name in needed:
             read = read & ~followed.lacks(name)
         for earlier in followed.stages[:index]:
             read = read & (categories[earlier.column].codes >= 0)

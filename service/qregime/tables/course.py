@@ -9,6 +9,7 @@ from qregime.regime.base.arrays import Floats, Integers, Mask, Values, as_values
 from qregime.regime.base.document import Notice
 from qregime.regime.base.errors import in_rows, listed
 from qregime.regime.calibration.readings import mean_reading
+from qregime.regime.diagnostics.significance import f_test, with_square
 from qregime.regime.formulas.categories import code_of
 from qregime.regime.formulas.expression import Expression
 from qregime.regime.spec.plan import Plan
@@ -17,6 +18,7 @@ from qregime.tables.judging import Judge, check_labels
 
 NO_CHOICE = "If they had no choice there, as responders who continue, say so with `eligible` or `treatment.allowed`."
 BLANKED = "An arm called NA is read as empty, and pandas reads None so too, unless given `keep_default_na=False`."
+_SELECTED = 0.02  # the least share of the variance of entering that can matter
 _IF_LOST = "If they were lost, `missing: adjust` keeps what is known of them; `missing: drop` can bias the regime."
 
 
@@ -273,6 +275,23 @@ class FollowUp:
                 f"{BLANKED} If what was recorded ended their care, say how with `eligible`."
             )
             self.notices.append(Notice(code="readings_without_treatment", message=message))
+            if not self._spec.calibrates_all_read and not self._spec.naive:
+                self._note_selection(index, read)
+
+    def _note_selection(self, index: int, left: Mask) -> None:
+        """Whether a stage's own readings decided who entered it. Those who left are in no cohort to be tested later."""
+        entered = np.where(left, 0.0, np.where(self.stages[index].entered, 1.0, np.nan))
+        means = {
+            name: mean_reading(np.clip(np.array([*map(self._judge.unjudged, each.columns)]).T, -1e50, 1e50))
+            for name, each in self._spec.stages[index].measurements.items()
+        }
+        if names := [name for name, mean in means.items() if f_test(entered, with_square(mean)).stands(1, _SELECTED)]:
+            message = (
+                f"Who entered stage {index + 1} goes with its own readings of {listed(names)}, and it is calibrated on "
+                "them alone, so its blips are biased. Set `calibration: joint`, which takes everyone who was read, and "
+                "say who enters with `eligible`. If the true state decided and not the readings, keep to `history`."
+            )
+            self.notices.append(Notice(code="selective_entry", message=message))
 
     def _rows(self, patients: Mask) -> str:
         return in_rows(self._judge.rows[patients].tolist())

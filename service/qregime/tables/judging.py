@@ -36,18 +36,23 @@ class Judge:
         """Whether the table has it. An absent column has its fault already."""
         return column in self._table.columns
 
+    def unjudged(self, column: str) -> Floats:
+        """A numeric column as it stands, for cells that the fit will not use."""
+        return self._parsed[column][0] if self.has(column) else np.full(len(self.rows), np.nan)
+
     def filled(self, column: str) -> Mask:
         """Which cells of a numeric column hold a number."""
-        return ~np.isnan(self._parsed[column][0]) if self.has(column) else ~self.everyone
+        return ~np.isnan(self.unjudged(column))
 
     def readings(self, measurement: Measurement, patients: Mask) -> Floats:
         """(occasions, patients)."""
         readings = np.array([self.numbers(column, patients) for column in measurement.columns])
         low, high = measurement.bounds
         for column, values in zip(measurement.columns, readings, strict=True):
-            message = (
-                f"A reading is outside {measurement.allowed_range} in {{}}. Correct it, or add it to `missing_values`."
-            )
+            advice = "Correct it, or add it to `missing_values`."
+            if measurement.log and (values == 0).any():
+                advice = "Correct it. If 0 means below a limit of detection, write half that limit: it is not missing."
+            message = f"A reading is outside {measurement.allowed_range} in {{}}. {advice}"
             self.flag(column, (values < low) | (values > high), message)
         return readings
 

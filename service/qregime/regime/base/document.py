@@ -23,6 +23,11 @@ def empty(value: Sized) -> bool:
     return not len(value)
 
 
+def unset(value: bool) -> bool:
+    """Likewise for a switch."""
+    return not value
+
+
 class Notice(Document):
     """A warning: the answer stands, but should be read with this in mind."""
 

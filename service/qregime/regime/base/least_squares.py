@@ -89,17 +89,17 @@ def _by_qr(table: Floats, terms: int) -> tuple[Floats, Aliases]:
     """For the weighted regressors and responses side by side."""
     norms = np.linalg.norm(table[:, :terms], axis=0)
     table[:, :terms] /= np.where(norms > 0, norms, 1.0)
-    triangle = _triangle(np.vstack([table, np.zeros((terms, table.shape[1]))]))
+    triangle = upper_triangle(np.vstack([table, np.zeros((terms, table.shape[1]))]))
     kept, aliases = list(range(terms)), {}
     while (dependent := np.flatnonzero(np.abs(triangle.diagonal()[: len(kept)]) < _COLLINEAR)).size:
         at = int(dependent[0])
         shares = np.abs(np.linalg.solve(triangle[:at, :at], triangle[:at, at]))
         aliases[kept.pop(at)] = [kept[each] for each in np.flatnonzero(shares > 1e-6 * shares.max()).tolist()]
-        triangle = _triangle(np.delete(triangle, at, axis=1))
+        triangle = upper_triangle(np.delete(triangle, at, axis=1))
     coefficients, rank = np.zeros((terms, table.shape[1] - terms)), len(kept)
     coefficients[kept] = np.linalg.solve(triangle[:rank, :rank], triangle[:rank, rank:]) / norms[kept, None]
     return coefficients, aliases
 
 
-def _triangle(table: Floats) -> Floats:
+def upper_triangle(table: Floats) -> Floats:
     return np.asarray(np.linalg.qr(table, mode="r"))

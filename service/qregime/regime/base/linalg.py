@@ -16,6 +16,17 @@ def times(columns: Floats, coefficients: Floats) -> Floats:
     return product
 
 
+def each_times(left: Floats, right: Floats) -> Floats:
+    """(a, k, patients) by (k, b, patients), patient by patient. For a few, the sum runs in one order, as in `times`."""
+    if left.shape[-1] > FEW_PATIENTS:
+        product: Floats = np.einsum("akp,kbp->abp", left, right)
+        return product
+    product = np.zeros((len(left), *right.shape[1:]))
+    for first, second in zip(left.swapaxes(0, 1), right, strict=True):
+        product += first[:, None] * second
+    return product
+
+
 def pivots(covariance: Floats) -> Floats:
     """The variance that each variable keeps given the earlier ones; 0 from the first that keeps none."""
     root, failed_at = dpotrf(covariance)

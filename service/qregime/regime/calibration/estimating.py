@@ -11,7 +11,7 @@ from qregime.regime.base.errors import Fault, QregimeError, fault, refuse_any
 from qregime.regime.base.least_squares import Aliases, check_enough
 from qregime.regime.base.linalg import pivots
 from qregime.regime.calibration import moments, raters
-from qregime.regime.calibration.law import Law
+from qregime.regime.calibration.predictor import MomentLaw
 from qregime.regime.calibration.readings import Replicates
 from qregime.regime.spec.expansion import StageDesign
 
@@ -20,7 +20,7 @@ _SMALLEST_TRUE_VARIANCE = 1e-13
 
 def estimate_law(
     design: StageDesign, readings: Sequence[Replicates], z: Floats, weights: Floats
-) -> tuple[Law, Aliases]:
+) -> tuple[MomentLaw, Aliases]:
     """By the method of moments. `z` is (patients, 1 + Z); the aliases are its columns that were left out."""
     check_enough(len(z), len(design.predictors), design.location, design.calibrated_on)
     offsets, means, counts, sigma_ee, errors = _independent([_errors(design, each, weights) for each in readings])
@@ -40,7 +40,7 @@ def estimate_law(
     if not varies.all():
         raise QregimeError("not_estimable", _no_true_variance(design, sigma_xx, sigma_ee, varies.tolist().index(False)))
     sigma_ee = moments.as_covariance(sigma_ee, sigma_xx.diagonal()[design.loadings], design.signals)
-    return Law(design, prior, sigma, sigma_ee, offsets), aliases
+    return MomentLaw(design, prior, sigma, sigma_ee, offsets), aliases
 
 
 class _Errors(NamedTuple):

@@ -1,6 +1,6 @@
 """One stage's readings, summarised once for each patient.
 
-A *pattern* says how many readings each signal has, and how many occasions each pair of signals shares.
+A *pattern* says on which occasions each signal was read. Readings with `log` are held as their logs.
 """
 
 from collections.abc import Mapping, Sequence
@@ -9,16 +9,31 @@ from functools import cached_property
 
 import numpy as np
 
-from qregime.regime.base.arrays import Floats, Integers, Rows, group, take
+from qregime.regime.base.arrays import Floats, Integers, Mask, Rows, group, take
 from qregime.regime.base.linalg import FEW_PATIENTS
+from qregime.regime.spec.fields import Measurement
 from qregime.regime.spec.signals import Signal, loadings
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Patterns:
     signals: Sequence[Signal]
-    shared: Floats
-    """(patterns, signals, signals): the occasions that two signals share, so each one's readings on the diagonal."""
+    present: Mask
+    """(patterns, signals, occasions)."""
+
+    @cached_property
+    def shared(self) -> Floats:
+        """(patterns, signals, signals): the occasions that two signals share, so each one's readings on the
+        diagonal."""
+        taken = self.present * 1.0
+        return taken @ taken.mT
+
+    @cached_property
+    def occasions(self) -> tuple[Mask, Integers]:
+        """Each kind of occasion's (kinds, signals) presence, and the (occasions, patterns) kinds."""
+        present = self.present.transpose(2, 0, 1).reshape(-1, len(self.signals))
+        kinds, examples = group(present.T, len(present))
+        return present[examples], kinds.reshape(-1, len(self.present))
 
     @cached_property
     def counts(self) -> Floats:
@@ -74,6 +89,8 @@ class Readings:
     """W: (patients, signals), 0 where a signal has no reading."""
     pattern: Integers
     patterns: Patterns
+    raw: Floats | None
+    """(patients, signals, occasions). A fit keeps them only where its estimators need more than the means."""
 
     @classmethod
     def of(cls, signals: Sequence[Signal], raw: Floats) -> "Readings":
@@ -82,13 +99,13 @@ class Readings:
         pattern = members = np.arange(len(raw))
         if len(raw) > FEW_PATIENTS:
             pattern, members = group(present.T.reshape(-1, len(raw)), len(raw))
-        taken = present[members] * 1.0
-        patterns = Patterns(signals, taken @ taken.mT)
+        patterns = Patterns(signals, present[members])
         totals = sum(np.where(present, raw, 0.0).T)  # occasion by occasion, so that absent ones change no digit
-        return cls((totals / np.maximum(patterns.counts.T, 1.0).take(pattern, axis=1)).T, pattern, patterns)
+        return cls((totals / np.maximum(patterns.counts.T, 1.0).take(pattern, axis=1)).T, pattern, patterns, raw)
 
     def take(self, rows: Rows) -> "Readings":
-        return Readings(take(self.means, rows), take(self.pattern, rows), self.patterns)
+        raw = None if self.raw is None else take(self.raw, rows)
+        return Readings(take(self.means, rows), take(self.pattern, rows), self.patterns, raw)
 
 
 @dataclass(frozen=True)
@@ -99,24 +116,22 @@ class Replicates(Readings):
     """(patients, measurements): a mean reading's weight in the estimators, which is k, or 1 with raters."""
     within: Floats
     """(patients, signals²): Σ_j (W_j − W̄)(W_j − W̄)' over a patient's occasions."""
-    raw: Floats | None
-    """(patients, signals, occasions), if there are raters."""
 
     @classmethod
-    def of(cls, signals: Sequence[Signal], raw: Floats) -> "Replicates":
+    def of(cls, signals: Sequence[Signal], raw: Floats, *, keep: bool = False) -> "Replicates":
         readings = Readings.of(signals, raw)
         patterns = readings.patterns
         deviations = np.where(np.isnan(raw), 0.0, raw - readings.means[:, :, None]).T
         within = np.einsum("jap,jbp->abp", deviations, deviations, order="C").reshape(-1, len(raw)).T
         counts = patterns.counts @ patterns.loading
         counts[:, patterns.loading.sum(axis=0) > 1] = 1.0
-        kept = raw if patterns.raters else None
-        return cls(readings.means, readings.pattern, patterns, take(counts, readings.pattern), within, kept)
+        kept = raw if keep or patterns.raters else None
+        return cls(readings.means, readings.pattern, patterns, kept, take(counts, readings.pattern), within)
 
     def take(self, rows: Rows) -> "Replicates":
         raw = None if self.raw is None else take(self.raw, rows)
         means, pattern = take(self.means, rows), take(self.pattern, rows)
-        return Replicates(means, pattern, self.patterns, take(self.counts, rows), take(self.within, rows), raw)
+        return Replicates(means, pattern, self.patterns, raw, take(self.counts, rows), take(self.within, rows))
 
 
 def by_signal(signals: Sequence[Signal], readings: Mapping[str, Floats]) -> Floats:
@@ -124,9 +139,20 @@ def by_signal(signals: Sequence[Signal], readings: Mapping[str, Floats]) -> Floa
     patients, occasions = max([readings[signal.measured.name].shape for signal in signals])
     raw = np.full((patients, len(signals), occasions), np.nan, order="F")
     for at, signal in enumerate(signals):
-        own = readings[signal.measured.name]
+        own = as_modelled(readings[signal.measured.name], signal.measured.spec)
         raw[:, at, : own.shape[1]][:, signal.occasions] = own[:, signal.occasions]
     return raw
+
+
+def as_modelled(values: Floats, measurement: Measurement) -> Floats:
+    return np.log(values) if measurement.log else values
+
+
+def uncalibrated(readings: Floats, measurement: Measurement, *, first: bool) -> Floats:
+    """What stands for the true value if readings are taken as exact. With `log` the mean is the geometric one."""
+    if first:
+        return first_reading(readings)
+    return np.exp(mean_reading(np.log(readings))) if measurement.log else mean_reading(readings)
 
 
 def mean_reading(readings: Floats) -> Floats:

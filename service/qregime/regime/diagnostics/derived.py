@@ -3,18 +3,16 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.special import fdtrc
 
 from qregime.regime.base.arrays import Floats, as_values
 from qregime.regime.base.document import Notice
 from qregime.regime.base.errors import listed
-from qregime.regime.base.linalg import correlation, unexplained
 from qregime.regime.calibration.readings import mean_reading
 from qregime.regime.calibration.separation import follows_readings, is_flag
 from qregime.regime.cohort import Cohort
+from qregime.regime.diagnostics.significance import f_test
 from qregime.regime.spec.plan import Plan
 
-_LEVEL = 0.002
 _SHARES = (0.02, 0.5)  # of a mean reading's variance: less cannot matter, and more suggests that it is made of them
 
 
@@ -54,13 +52,6 @@ def _values(cohort: Cohort, name: str) -> Floats:
 
 
 def _tells(values: Floats, mean: Floats, covariates: list[Floats]) -> bool:
-    """An F test of whether the values say more of a mean reading than the covariates do."""
-    table = np.array([mean, values, *covariates])
-    table = table[:, ~np.isnan(table).any(axis=0)]
-    if (freedom := table.shape[1] - len(table)) < 10:
-        return False
-    correlations, others = correlation(np.cov(table)), list(range(2, len(table)))
-    before, after = (unexplained(correlations, 0, each)[0] for each in (others, [1, *others]))
-    share = 1 - after / max(before, 1e-12)
-    notable = _SHARES[0] < share < (1 if is_flag(values) else _SHARES[1])
-    return bool(notable and fdtrc(1, freedom, share / (1 - share) * freedom) < _LEVEL)
+    """Whether the values say more of a mean reading than the covariates do."""
+    test = f_test(mean, [values], covariates)
+    return test.stands(1, _SHARES[0]) and test.share < (1 if is_flag(values) else _SHARES[1])

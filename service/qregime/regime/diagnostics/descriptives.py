@@ -32,15 +32,15 @@ _NEAR_TIE = 10.828  # χ² with one degree of freedom at 0.999, the level of Cha
 
 def reliability(fit: CalibrationFit, stored: Calibration) -> tuple[Reliability, ...]:
     """Σxx / (Σxx + Σee / k), for each of the stage's own measurements."""
-    design, results = fit.law.design, []
+    design, results, errors = fit.law.design, [], stored.errors
     for at, each in enumerate(design.measured):
         if each.stage != design.index:
             continue
-        readings = fit.patients.readings[design.index]
+        readings = fit.readings[-1]
         shares = np.bincount(readings.pattern, fit.weights, len(readings.patterns.shared)) / fit.weights.sum()
         counts = readings.patterns.counts[:, [signal.measured == each for signal in design.own_signals]]
         # Readings add precision, here in units of the true variance; reliability is precision / (1 + precision).
-        precision = 1 / np.maximum(fit.law.sigma_ee.diagonal()[design.loadings == at] / stored.sigma_xx[at][at], 1e-30)
+        precision = 1 / np.maximum(np.array(errors)[design.loadings == at] / stored.sigma_xx[at][at], 1e-30)
         series = precision if each.spec.raters else precision.repeat(max(_READINGS_SHOWN, len(each.spec.columns)))
         results.append(
             Reliability(

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from qregime.regime.base.document import Notice
 from qregime.regime.base.errors import listed
+from qregime.regime.calibration.joint.parameters import RATER_FLOOR
 from qregime.regime.calibration.moments import SMALLEST_ERROR
 from qregime.regime.formulas.terms import formula_text
 from qregime.regime.model.parts import BootstrapSummary, FittedStage
@@ -21,12 +22,6 @@ _FEW_CLUSTERS = 30
 def stage_warnings(plan: Plan, design: StageDesign, stage: FittedStage) -> Iterator[Notice]:
     spec, formulas, at = plan.spec, plan.formulas[design.index], f"At stage {design.number},"
 
-    if spec.nonlinear == "plug_in" and (curved := [column.name for column in design.blip if column.degree > 1]):
-        yield Notice(
-            code="nonlinear_blip",
-            message=f"{at} the blip is not linear in the measurements ({listed(curved)}), and plugging in calibrated "
-            "values biases such a blip. Set `nonlinear: expected`.",
-        )
     free = set(map(frozenset, formulas.treatment_free))
     if absent := [term for term in formulas.blip if frozenset(term) not in free]:
         yield Notice(
@@ -64,13 +59,15 @@ def stage_warnings(plan: Plan, design: StageDesign, stage: FittedStage) -> Itera
             "`bootstrap.method: m_out_of_n`.",
         )
     if calibration := stage.calibration:
-        for place, (signal, x) in enumerate(zip(design.signals, design.loadings, strict=True)):
-            at_floor = calibration.sigma_ee[place][place] < 2 * SMALLEST_ERROR * calibration.sigma_xx[x][x]
-            if signal.rater is not None and at_floor:
+        floor = RATER_FLOOR if calibration.joint else SMALLEST_ERROR
+        for signal, x, error in zip(design.signals, design.loadings, calibration.errors, strict=True):
+            estimated = signal.rater is not None and not signal.exact
+            if estimated and error < 2 * floor * calibration.sigma_xx[x][x]:
                 yield Notice(
                     code="rater_without_error",
                     message=f"{at} the error variance of {signal.name} is estimated at or below zero, so this rater is "
-                    "taken as exact. Check that the raters use the same scale and err independently.",
+                    "taken as exact. If it is, put it first and set `exact`; if the raters' scales differ, set "
+                    "`scales`. Both need `calibration: joint`. Otherwise check that they err independently.",
                 )
 
 

@@ -76,10 +76,8 @@ def score_fold(point: PointEstimate, fixed: FixedRegimes, chances: Sequence[Chan
             "not_estimable", location, f"Too few patients are left without a fold. {message}"
         ) from None
     rows = np.flatnonzero(held_out & point.patients.came_to(designs[0]))
-    patients, laws = (
-        point.patients.take(rows),
-        [fit.calibration.law if fit.calibration else None for fit in learned.stages],
-    )
+    patients = point.patients.take(rows)
+    laws = [fit.calibration.law if fit.calibration else None for fit in learned.stages]
     decisions = [
         Decisions.of(choosers, history, fit.q, fit.q, fixed.steps(history.design.index))
         for (choosers, history), fit in zip(histories(patients, designs, laws), learned.stages, strict=True)

@@ -13,8 +13,10 @@ from qregime.regime.calibration.readings import Replicates
 from qregime.regime.evaluation.scores import weighted_means
 from qregime.regime.learning.patients import Patients
 from qregime.regime.model.evaluation import ReadingDrift
+from qregime.regime.model.parts import Calibration, SignalSummary
 from qregime.regime.model.stored import FittedRegime, critical_value
 from qregime.regime.model.wording import figure
+from qregime.regime.spec.expansion import StageDesign
 
 # A change must be this sure, and large enough to matter among many patients.
 _CONFIDENCE = 0.999
@@ -36,26 +38,24 @@ def drift(regime: FittedRegime, patients: Patients) -> Iterator[Drift]:
     for design, stage in zip(regime.designs, regime.stages, strict=True):
         if not (stored := stage.calibration):
             continue
-        rows = rows_of(patients.read_at(design))
-        read, weights = patients.take(rows), patients.weights[rows]
         # The fit's figures are taken to be as noisy, patient for patient, as these.
-        reach = z * math.sqrt(1 + len(read) / stage.patients)
-        for own, signal in enumerate(design.own_signals):
-            at, readings = design.signals.index(signal), read.readings[design.index]
-            true, error = stored.sigma_xx[design.loadings[at]][design.loadings[at]], stored.sigma_ee[at][at]
-            counts, fitted = (
-                readings.patterns.counts[readings.pattern, own],
+        reach = z * math.sqrt(1 + patients.read_at(design).sum() / stage.patients)
+        for at, true, (mean, mean_se), (now, now_se) in _measure(patients, design, stored):
+            signal, fitted, error = (
+                design.signals[at],
                 stored.mu_x[design.loadings[at]] + stored.offsets[at],
+                stored.sigma_ee[at][at],
             )
-            if np.count_nonzero(counts) < _FEWEST:
-                continue
-            mean, mean_se = _mean(readings.means[:, own], weights * counts, read.clusters)
-            now, now_se = _error_variance(readings, own, weights, read.clusters, true)
+            if stored.joint:
+                if not (then := stage.as_read.get(signal.name)):
+                    continue
+                fitted, error = then.mean, error if then.error_variance is None else then.error_variance
+            shown = math.exp if signal.measured.spec.log else float
             yield Drift(
                 ReadingDrift(
                     signal=signal.name,
-                    mean=mean,
-                    fitted_mean=fitted,
+                    mean=shown(mean),
+                    fitted_mean=shown(fitted),
                     error_sd=None if math.isnan(now) else math.sqrt(now),
                     fitted_error_sd=math.sqrt(error),
                 ),
@@ -64,6 +64,31 @@ def drift(regime: FittedRegime, patients: Patients) -> Iterator[Drift]:
                 error_changed=max(now, error) > _SMALLEST_RATIO**2 * min(now, error)
                 and abs(now - error) > reach * now_se * (error / now if 0 < now < error else 1.0),
             )
+
+
+def as_read(patients: Patients, design: StageDesign, stored: Calibration) -> dict[str, SignalSummary]:
+    """The figures that `drift` takes of other patients, of the fitted ones."""
+    return {
+        design.signals[at].name: SignalSummary(mean=mean, error_variance=None if math.isnan(error) else error)
+        for at, _, (mean, _), (error, _) in _measure(patients, design, stored)
+    }
+
+
+def _measure(
+    patients: Patients, design: StageDesign, stored: Calibration
+) -> Iterator[tuple[int, float, tuple[float, float], tuple[float, float]]]:
+    """Each of the stage's own signals that enough patients have: its position, its true variance, and its mean reading
+    and error variance with their SEs."""
+    rows = rows_of(patients.read_at(design))
+    read, weights = patients.take(rows), patients.weights[rows]
+    for own, signal in enumerate(design.own_signals):
+        at, readings = design.signals.index(signal), read.readings[design.index]
+        true = stored.sigma_xx[design.loadings[at]][design.loadings[at]] * (
+            stored.scales[at] ** 2 if stored.scales else 1
+        )
+        if np.count_nonzero(counts := readings.patterns.counts[readings.pattern, own]) >= _FEWEST:
+            mean = _mean(readings.means[:, own], weights * counts, read.clusters)
+            yield at, true, mean, _error_variance(readings, own, weights, read.clusters, true)
 
 
 def _error_variance(

@@ -7,7 +7,7 @@ import numpy as np
 from qregime.regime.base.arrays import Rows
 from qregime.regime.base.errors import QregimeError, in_rows
 from qregime.regime.base.least_squares import least_squares
-from qregime.regime.calibration.law import Law
+from qregime.regime.calibration.stored import laws_of
 from qregime.regime.cohort import Cohort
 from qregime.regime.evaluation.chances import Chances
 from qregime.regime.evaluation.cross_fitting import check_size
@@ -34,11 +34,7 @@ def evaluate_frozen(regime: FittedRegime, cohort: Cohort) -> ExternalEvaluation:
     check_size(cohort.outcome)
     everyone, fixed = Patients.of(cohort, designs), FixedRegimes.to_evaluate(cohort, designs)
     patients = everyone.take(np.flatnonzero(everyone.came_to(designs[0])))
-    laws = [
-        Law.of(design, stage.calibration) if stage.calibration else None
-        for design, stage in zip(designs, regime.stages, strict=True)
-    ]
-    known = list(histories(patients, designs, laws))
+    known = list(histories(patients, designs, laws_of(regime)))
     for _, history in known:
         _check_answerable(history)
     decisions = list(_decisions(regime, patients, known, fixed))[::-1]

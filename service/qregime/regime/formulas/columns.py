@@ -51,18 +51,23 @@ class Column:
     exact: tuple[Factor, ...]
     measured: tuple[Expression, ...]
     measurements: tuple[str, ...]
+    logged: tuple[str, ...]
+    """Those of them whose logs are modelled."""
     degree: float
-    """As a polynomial in the measurements; infinite if it is none."""
+    """As a polynomial in the measurements, as they are modelled; infinite if it is none."""
 
     @classmethod
-    def of(cls, factors: Sequence[Factor], measurements: Collection[str]) -> "Column":
+    def of(cls, factors: Sequence[Factor], measurements: Collection[str], logged: Collection[str] = ()) -> "Column":
         measured = tuple(each for each in factors if isinstance(each, Expression) and each.degree(measurements))
+        used = tuple(name for name in measurements if any(name in each.variables for each in measured))
+        logged = tuple(name for name in used if name in logged)
         return cls(
             name=":".join(map(_shown, factors)) or "Intercept",
             exact=tuple(each for each in factors if each not in measured),
             measured=measured,
-            measurements=tuple(name for name in measurements if any(name in each.variables for each in measured)),
-            degree=sum(each.degree(measurements) for each in measured),
+            measurements=used,
+            logged=logged,
+            degree=sum(each.degree(used, logged) for each in measured),
         )
 
     @cached_property
@@ -120,6 +125,7 @@ class Coding:
     """For each factor and treatment, the levels that the stage's patients have. The first is the base."""
     treatments: Collection[str]
     measurements: Collection[str]
+    logged: Collection[str]
     levels: Levels
 
     def count(self, terms: Sequence[Term]) -> int:
@@ -127,7 +133,9 @@ class Coding:
 
     def expand(self, terms: Sequence[Term]) -> tuple[Column, ...]:
         return tuple(
-            Column.of(each, self.measurements) for choices in self._choices(terms) for each in product(*choices)
+            Column.of(each, self.measurements, self.logged)
+            for choices in self._choices(terms)
+            for each in product(*choices)
         )
 
     def _choices(self, terms: Sequence[Term]) -> Iterator[list[Sequence[Factor]]]:

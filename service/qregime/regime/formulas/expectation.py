@@ -27,14 +27,24 @@ def design_matrix(columns: Sequence[Column], values: Values, patients: int, *, e
 
 
 def evaluate(columns: Sequence[Column], values: Values, patients: int, *, expected: bool) -> list[Floats]:
-    return [values[each.key] if each.key in values else _evaluate(each, values, patients, expected) for each in columns]
+    return [
+        multiply(each.exact, values) * expected_value(each, values)
+        if expected and each.degree > 1
+        else values[each.key]
+        if each.key in values
+        else _at(each, values, patients)
+        for each in columns
+    ]
 
 
-def _evaluate(column: Column, values: Values, patients: int, expected: bool) -> Value:
-    if expected and column.degree > 1:
-        return multiply(column.exact, values) * expected_value(column, values)
+def _at(column: Column, values: Values, patients: int) -> Value:
     value = column(values)
     return value if isinstance(value, np.ndarray) and value.ndim else np.full(patients, value)
+
+
+def shifted(value: Value, shift: Value, *, logged: bool) -> Value:
+    """A measurement is held on its own scale, and its covariances on the scale that is modelled. So is the `shift`."""
+    return value * np.exp(shift) if logged else value + shift
 
 
 @cache
@@ -85,14 +95,13 @@ def _integrate(
     weights: Value = np.ones_like(values[names[0]])
     for level, name in enumerate(names):
         if kinks[level]:
-            stepped = values | {name: values[name] + root[level, level]}
-            zeros = [kink(values) / (kink(values) - kink(stepped)) for kink in kinks[level]]
+            zeros = [_zero(kink, values, name, root[level, level], column.logged) for kink in kinks[level]]
             nodes, mass = _piecewise([np.broadcast_to(zero, weights.shape) for zero in zeros], len(names))
         else:
             nodes, mass = (each.reshape(-1, *[1] * weights.ndim) for each in _hermite_for(column))
         weights = weights * mass
-        for later in range(level, len(names)):
-            values[names[later]] = values[names[later]] + root[later, level] * nodes
+        for later, moved in enumerate(names[level:], start=level):
+            values[moved] = shifted(values[moved], root[later, level] * nodes, logged=moved in column.logged)
 
     terms = multiply(column.measured, values) * weights
     defined = np.isfinite(terms)
@@ -102,6 +111,13 @@ def _integrate(
         return _total(terms) / _total(weights)
     covered = _total(weights * defined)
     return np.where(covered > 1 - _NEGLIGIBLE, _total(np.where(defined, terms, 0.0)) / covered, np.nan)
+
+
+def _zero(kink: Expression, values: Values, name: str, sd: Value, logged: Sequence[str]) -> Value:
+    """How many `sd` from its value a measurement makes the kink 0, which is linear in it or in its log."""
+    here, there = kink(values), kink(values | {name: shifted(values[name], sd, logged=name in logged)})
+    share = here / (here - there)
+    return np.log1p(share * np.expm1(sd)) / sd if name in logged and kink.degree([name]) <= 1 else share
 
 
 def _total(terms: Floats) -> Value:

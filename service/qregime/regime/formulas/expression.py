@@ -74,6 +74,9 @@ class Expression:
     def mean(cls, measurement: str) -> "Expression":
         return cls.of(ast.Name(mean_name(measurement)))
 
+    def log(self) -> "Expression":
+        return self.of(ast.Call(ast.Name("log"), [self.tree], []))
+
     @property
     def is_variable(self) -> bool:
         return isinstance(self.tree, ast.Name)
@@ -89,9 +92,9 @@ class Expression:
         with np.errstate(all="ignore"):
             return _evaluate(self.tree, values)
 
-    def degree(self, names: Collection[str]) -> float:
-        """Its degree as a polynomial in `names`; infinite if it is no polynomial in them."""
-        return _degree(self.tree, names)
+    def degree(self, names: Collection[str], logged: Collection[str] = ()) -> float:
+        """Its degree as a polynomial in `names`, or in the logs of those that are `logged`; infinite if it is none."""
+        return _degree(self.tree, names, logged)
 
     def kinks(self, names: Collection[str]) -> Iterator["Expression"]:
         """Functions of `names` at whose zeros it jumps or bends."""
@@ -189,10 +192,13 @@ def _evaluate(node: ast.expr, values: Values) -> Value:
     raise AssertionError(f"{type(node).__name__} passed the allow-list")
 
 
-def _degree(node: ast.expr, names: Collection[str]) -> float:
-    if isinstance(node, ast.Name):
-        return float(unquoted(node) in names)
-    degrees = [_degree(operand, names) for operand in operands(node)]
+def _degree(node: ast.expr, names: Collection[str], logged: Collection[str] = ()) -> float:
+    match node:
+        case ast.Name():
+            return math.inf if unquoted(node) in logged else float(unquoted(node) in names)
+        case ast.Call(ast.Name("log"), [ast.Name() as name]) if unquoted(name) in logged:
+            return 1.0
+    degrees = [_degree(operand, names, logged) for operand in operands(node)]
     if not any(degrees):
         return 0.0
     match node:

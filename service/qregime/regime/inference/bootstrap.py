@@ -18,7 +18,6 @@ from qregime.regime.model.stored import critical_value
 from qregime.regime.spec.fields import Bootstrap
 
 _ALPHA = 0.1  # Chakraborty, Laber and Zhao's tuning parameter: m is at least n^(1 / (1 + α))
-_HEAP_HINT = 31 * 2**20
 
 
 @dataclass(frozen=True)
@@ -62,9 +61,6 @@ def bootstrap(point: PointEstimate, near_ties: float, progress: Callable[[float]
     size = adaptive_size(units, near_ties) if options.method == "m_out_of_n" else units
     sizes = sorted({size, units}) if options.samples else []
     spreads = [Spread(estimates, keep_draws=options.method == "m_out_of_n") for _ in sizes]
-    # Freeing one large array, even untouched, teaches glibc to keep freed memory. Otherwise it returns each
-    # resample's arrays to the kernel, and faulting them in again takes much of the time.
-    np.empty(_HEAP_HINT, dtype=np.uint8)
     resamples = len(sizes) * options.samples
     for turn, (each, spread) in enumerate(zip(sizes, spreads, strict=True)):
         for done, counts in enumerate(resample(options, units, each), start=turn * options.samples + 1):

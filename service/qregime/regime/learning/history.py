@@ -81,5 +81,9 @@ class History:
                     "needs a positive value, sqrt one that is not negative, and division one that is not zero."
                 )
                 if self.design.expected and column.degree > 1:
-                    message += " With `expected`, so do all likely true values. Transform the readings instead."
+                    message += " With `expected`, so do all likely true values."
+                if column.degree > 1 and len(column.logged) < len(column.measurements):
+                    message += (
+                        " For a measurement that is always above 0, set `log: true`; or else transform the readings."
+                    )
                 raise QregimeError.at("not_estimable", f"{self.design.location}.{part}", message)

@@ -3,7 +3,7 @@
 The data itself, a resample of patients or clusters, m out of n and sampling weights differ only in their weights.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,7 +12,9 @@ import numpy as np
 from qregime.regime.base.arrays import Floats, Rows, Values, overlaid, rows_of, take
 from qregime.regime.base.least_squares import Aliases
 from qregime.regime.calibration.estimating import estimate_law
+from qregime.regime.calibration.joint.maximum import Maximum
 from qregime.regime.calibration.law import Law
+from qregime.regime.calibration.readings import Replicates
 from qregime.regime.formulas.expectation import design_matrix
 from qregime.regime.learning.fixed_regimes import FixedRegimes, Step
 from qregime.regime.learning.history import History
@@ -20,6 +22,7 @@ from qregime.regime.learning.loss import check_followed, predict_lost
 from qregime.regime.learning.patients import OUTCOME, Patients
 from qregime.regime.learning.propensity import balancing_weights, fit_propensity
 from qregime.regime.learning.q_function import QFunction, regress
+from qregime.regime.model.parts import Calibration
 from qregime.regime.spec.expansion import StageDesign
 
 
@@ -29,9 +32,12 @@ class CalibrationFit:
 
     law: Law
     aliases: Aliases
-    patients: Patients
+    readings: Sequence[Replicates]
     z: Floats
     weights: Floats
+
+    def stored(self) -> Calibration:
+        return self.law.stored(self.readings, self.z, self.weights)
 
 
 @dataclass(frozen=True)
@@ -68,11 +74,20 @@ class Learned:
 
 
 @np.errstate(all="ignore")
-def learn(patients: Patients, designs: Sequence[StageDesign], weights: Floats, fixed: FixedRegimes) -> Learned:
-    """The regime for patients who count `weights` times each. Raises a `QregimeError` that says why there is none."""
-    drawn = rows_of(weights > 0)
+def learn(
+    patients: Patients,
+    designs: Sequence[StageDesign],
+    weights: Floats,
+    fixed: FixedRegimes,
+    joint: Maximum | None = None,
+) -> Learned:
+    """The regime for patients who count `weights` times each. Raises a `QregimeError` that says why there is none.
+
+    `calibration: joint` needs the maximum of its likelihood among these patients, from which any weights are one step.
+    """
+    drawn, laws = rows_of(weights > 0), joint.laws(weights) if joint else {}
     patients, weights = patients.take(drawn), take(weights, drawn)
-    calibrations = list(calibrate(patients, designs, weights))
+    calibrations = list(calibrate(patients, designs, weights, laws))
     responses = patients.values[OUTCOME][:, None]
     stages: list[StageFit] = []
     for design in reversed(designs):
@@ -98,19 +113,20 @@ def learn(patients: Patients, designs: Sequence[StageDesign], weights: Floats, f
 
 
 def calibrate(
-    patients: Patients, designs: Sequence[StageDesign], weights: Floats
+    patients: Patients, designs: Sequence[StageDesign], weights: Floats, laws: Mapping[int, Law]
 ) -> Iterator[tuple[Values, CalibrationFit | None]]:
-    """For each stage: every patient's X̂ of each measurement so far, NaN if they were not read, and its calibration."""
+    """For each stage: every patient's X̂ of each measurement so far, NaN if they were not read, and its calibration.
+
+    A stage that is not among the `laws` has its own estimated.
+    """
     calibrated: Values = {}
     for design in designs:
         fit = None
         if design.measured:
             read = _Read(patients, design)
-            law, aliases = estimate_law(design, read.readings, read.z, weights[read.rows])
-            fit, calibrated = (
-                CalibrationFit(law, aliases, read.patients, read.z, weights[read.rows]),
-                read.update(calibrated, law),
-            )
+            own = read.readings, read.z, weights[read.rows]
+            law, aliases = (laws[design.index], {}) if design.index in laws else estimate_law(design, *own)
+            fit, calibrated = CalibrationFit(law, aliases, *own), read.update(calibrated, law)
         yield calibrated, fit
 
 
@@ -128,14 +144,14 @@ class _Read:
     """Those who were read at a stage, and what its calibration takes of them."""
 
     def __init__(self, everyone: Patients, design: StageDesign) -> None:
-        self._everyone = len(everyone)
+        self._everyone, self._expected = len(everyone), design.expected
         self.rows = rows_of(everyone.read_at(design))
         self.patients = everyone.take(self.rows)
         self.readings = [self.patients.readings[stage] for stage in design.calibrated_stages]
         self.z = design_matrix(design.predictors, self.patients.values, len(self.patients))
 
     def update(self, calibrated: Values, law: Law) -> Values:
-        latest = law.calibrate(self.readings, self.z, spread=law.design.expected)
+        latest = law.calibrate(self.readings, self.z, spread=self._expected)
         if len(self.patients) < self._everyone:
             unread = np.full(self._everyone, np.nan)
             latest = {key: overlaid(calibrated.get(key, unread), self.rows, each) for key, each in latest.items()}

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from qregime.regime.base.arrays import Floats, Integers, Mask, Rows, Values, as_values, derived_key, take
-from qregime.regime.calibration.readings import Replicates, by_signal, first_reading, mean_reading
+from qregime.regime.calibration.readings import Replicates, by_signal, mean_reading, uncalibrated
 from qregime.regime.cohort import Cohort
 from qregime.regime.formulas.columns import variables_of
 from qregime.regime.spec.expansion import StageDesign
@@ -39,14 +39,11 @@ class Patients:
         table = np.empty((len(values), len(cohort)))
         for row, value in zip(table, values.values(), strict=True):
             row[:] = value
-        signals = {design.index: design.own_signals for design in designs}
-        readings = {at: Replicates.of(own, by_signal(own, cohort.readings)) for at, own in signals.items() if own}
+        readings = {design.index: _readings(cohort, design) for design in designs if design.own_signals}
         entered, chose = ([among(each.treatment) for each in designs] for among in (cohort.entered, cohort.choosers))
         course = np.array([[cohort.course.counted, *entered[:-1]], cohort.course.read.T, entered, chose]).swapaxes(0, 1)
-        patients, short = (
-            cls(tuple(values), table.T, readings, np.ascontiguousarray(course).T),
-            (~course).sum(axis=(0, 1)),
-        )
+        patients = cls(tuple(values), table.T, readings, np.ascontiguousarray(course).T)
+        short = (~course).sum(axis=(0, 1))
         return patients.take(np.argsort(short.astype(np.uint16), kind="stable")) if short.any() else patients
 
     def __len__(self) -> int:
@@ -94,16 +91,20 @@ class Patients:
         return self.course[:, 3, design.index]
 
 
+def _readings(cohort: Cohort, design: StageDesign) -> Replicates:
+    raw = by_signal(design.own_signals, cohort.readings)
+    if joint := design.spec.calibration == "joint":
+        raw[~cohort.course.read[:, design.index]] = np.nan  # its filter takes a patient through every stage
+    return Replicates.of(design.own_signals, raw, keep=joint)
+
+
 def _values(cohort: Cohort, designs: Sequence[StageDesign]) -> Values:
-    spec, used = (
-        designs[0].spec,
-        variables_of(column for design in designs for column in (*design.columns, *design.assignment)),
-    )
-    summarise = first_reading if spec.calibration == "first" else mean_reading
+    spec, first = designs[0].spec, designs[0].spec.calibration == "first"
+    used = variables_of(column for design in designs for column in (*design.columns, *design.assignment))
     given = {OUTCOME: cohort.outcome, ROW: cohort.rows, _CLUSTER: cohort.clusters, _WEIGHT: cohort.weights}
     values: Values = {key: each for key, each in given.items() if each is not None} | cohort.covariates
     values |= {name: as_values(codes) for name, codes in cohort.codes.items()}
-    values |= {name: summarise(readings) for name, readings in cohort.readings.items()}
+    values |= {name: uncalibrated(cohort.readings[name], each, first=first) for name, each in spec.measurements.items()}
     values |= {mean: mean_reading(cohort.readings[name]) for mean, name in spec.means.items() if mean in used}
     for design in designs:
         if design.open_keys:

@@ -8,6 +8,7 @@ import numpy as np
 
 from qregime.regime.base.arrays import Floats
 from qregime.regime.base.least_squares import aliasing_error, least_squares
+from qregime.regime.calibration.joint.maximum import Maximum
 from qregime.regime.cohort import Cohort
 from qregime.regime.formulas.columns import INTERCEPT, Column, Indicator, variables_of
 from qregime.regime.formulas.expectation import design_matrix
@@ -25,10 +26,11 @@ class PointEstimate:
     shapes: Sequence[Shape]
     designs: Sequence[StageDesign]
     fixed: FixedRegimes
+    joint: Maximum | None
     learned: Learned
 
     def refit(self, weights: Floats, fixed: FixedRegimes) -> Learned:
-        return learn(self._lean, self.designs, weights, fixed)
+        return learn(self._lean, self.designs, weights, fixed, self.joint)
 
     @cached_property
     def _lean(self) -> Patients:
@@ -51,13 +53,24 @@ class PointEstimate:
             len(cohort), designs, plan, plan.spec.refits if plan.spec.evaluation else plan.spec.bootstrap.samples
         )
         patients, fixed = Patients.of(cohort, designs), FixedRegimes.of(cohort, designs)
-        learned = learn(patients, designs, patients.weights, fixed)
+        joint = _joint(patients, designs, plan)
+        learned = learn(patients, designs, patients.weights, fixed, joint)
         left_out = [dict(_left_out(fit, patients)) for fit in learned.stages]
         if any(left_out):
             shapes = [replace(shape, left_out=each) for shape, each in zip(shapes, left_out, strict=True)]
             designs = stage_designs(plan, cohort.levels, shapes)
-            learned = learn(patients, designs, patients.weights, fixed)
-        return cls(patients, shapes, designs, fixed, learned)
+            learned = learn(patients, designs, patients.weights, fixed, joint)
+        return cls(patients, shapes, designs, fixed, joint, learned)
+
+
+@np.errstate(all="ignore")
+def _joint(patients: Patients, designs: Sequence[StageDesign], plan: Plan) -> Maximum | None:
+    designs = [design for design in designs if design.measured]
+    if plan.spec.calibration != "joint" or not designs:
+        return None
+    z = design_matrix(designs[-1].predictors, patients.values, len(patients))
+    read = np.array([patients.read_at(design) for design in designs]).T
+    return Maximum.of(designs, patients.readings, z, read, patients.weights, plan.limits)
 
 
 def _left_out(fit: StageFit, patients: Patients) -> Iterator[tuple[str, tuple[str, ...]]]:

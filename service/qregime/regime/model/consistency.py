@@ -10,7 +10,7 @@ from qregime.regime.base.labels import fold, label
 from qregime.regime.base.limits import Limits
 from qregime.regime.base.linalg import correlation, pivots
 from qregime.regime.formulas.categories import Levels, code_of, compared
-from qregime.regime.model.parts import FittedStage, Matrix
+from qregime.regime.model.parts import Calibration, FittedStage, JointStage, Matrix
 from qregime.regime.spec.choices import Choices
 from qregime.regime.spec.expansion import Shape, StageDesign, stage_designs
 from qregime.regime.spec.fields import Spec, Stage
@@ -42,7 +42,7 @@ def checked_designs(spec: Spec, stages: Sequence[FittedStage], limits: Limits) -
         [
             fault(f"stages[{design.index}].{field}", message)
             for design, stage in zip(designs, stages, strict=True)
-            for field, message in (*_stage_problems(design, stage), *_calibration_problems(design, stage))
+            for field, message in (*_stage_problems(design, stage), *_calibration_problems(design, stages))
         ],
     )
     return designs
@@ -122,8 +122,8 @@ def _stage_problems(design: StageDesign, stage: FittedStage) -> Iterator[tuple[s
         yield "blip_covariance", "Does not agree with the blip's standard errors."
 
 
-def _calibration_problems(design: StageDesign, stage: FittedStage) -> Iterator[tuple[str, str]]:
-    stored, signals = stage.calibration, design.signals
+def _calibration_problems(design: StageDesign, stages: Sequence[FittedStage]) -> Iterator[tuple[str, str]]:
+    stored, signals, is_joint = stages[design.index].calibration, design.signals, design.spec.calibration == "joint"
     expected = [tuple(each.name for each in names) for names in (design.measured, design.given, signals)]
     if expected != ([stored.measurements, stored.covariates, stored.signals] if stored else [(), (), ()]):
         yield "calibration", "Does not cover the measurements and covariates that the spec calibrates."
@@ -133,7 +133,7 @@ def _calibration_problems(design: StageDesign, stage: FittedStage) -> Iterator[t
     x, z, e = map(len, expected)
     shapes = {"sigma_xx": (x, x), "sigma_xz": (x, z), "sigma_zz": (z, z), "sigma_ee": (e, e)}
     misshapen = [field for field, shape in shapes.items() if not _has_shape(getattr(stored, field), *shape)]
-    sizes = {"mu_x": x, "mu_z": z, "offsets": e}
+    sizes = {"mu_x": x, "mu_z": z, "offsets": e, "scales": e * is_joint}
     misshapen += [field for field, size in sizes.items() if not _has_shape((getattr(stored, field),), 1, size)]
     if misshapen or not signals:
         yield from ((f"calibration.{field}", "Has the wrong size, or overflows.") for field in misshapen or ["signals"])
@@ -141,12 +141,40 @@ def _calibration_problems(design: StageDesign, stage: FittedStage) -> Iterator[t
 
     sigma_xz, sigma_zz = np.reshape(stored.sigma_xz, (x, z)), np.reshape(stored.sigma_zz, (z, z))
     joint = np.block([[sigma_zz, sigma_xz.T], [sigma_xz, np.array(stored.sigma_xx)]])
-    if not _is_covariance(joint) or not (pivots(correlation(joint)) > 1e-15).all():
+    if not (_is_covariance if is_joint else _is_definite)(joint):
         yield "calibration", "sigma_xx, sigma_xz and sigma_zz do not form a positive definite matrix."
     errors = np.array(stored.sigma_ee)
-    raters_err = all(errors[at, at] > 0 for at, signal in enumerate(signals) if signal.rater is not None)
+    raters_err = all((errors[at, at] > 0) != each.exact for at, each in enumerate(signals) if each.rater is not None)
     if not raters_err or not all(_is_covariance(errors[np.ix_(each, each)]) for each in occasion_groups(signals)):
         yield "calibration.sigma_ee", "Is not a covariance matrix."
+    elif is_joint != bool(stored.joint) or (stored.joint and not _joint_fits(design, stored, stored.joint, stages)):
+        yield "calibration.joint", "Is not a joint model of the spec's measurements and covariates."
+
+
+def _joint_fits(design: StageDesign, stored: Calibration, joint: JointStage, stages: Sequence[FittedStage]) -> bool:
+    names, measured, states = [each.name for each in design.predictors], len(design.own_measured), len(joint.states)
+    before = (each.calibration.joint for each in stages[: design.index] if each.calibration)
+    earlier, covariates = sum(len(each.states) for each in before if each), joint.states[measured:]
+    errors = np.array(stored.sigma_ee)
+    errors += np.diag(errors.diagonal() == 0)
+    pairs = zip(design.signals, stored.offsets, stored.scales, strict=True)
+    return (
+        joint.states[:measured] == tuple(each.name for each in design.own_measured)
+        and covariates == tuple(names[at] for at in design.joint.covariates if names[at] in covariates)
+        and joint.regressors == tuple(names[at] for at in design.joint.regressors)
+        and _has_shape((joint.centre,), 1, states)
+        and _has_shape(joint.coefficients, states, len(joint.regressors))
+        and len(joint.carry_over) == 1 + len(design.joint.arms)
+        and all(_has_shape(each, states, earlier) for each in joint.carry_over)
+        and _has_shape(joint.covariance, states, states)
+        and (not states or _is_definite(np.array(joint.covariance)))
+        and all(_is_definite(errors[np.ix_(each, each)]) for each in occasion_groups(design.signals))
+        and all(abs(scale) > 1e-30 if each.rater else (offset, scale) == (0, 1) for each, offset, scale in pairs)
+    )
+
+
+def _is_definite(matrix: Floats) -> bool:
+    return _is_covariance(matrix) and bool((pivots(correlation(matrix)) > 1e-15).all())
 
 
 def _has_shape(matrix: Matrix, rows: int, columns: int) -> bool:

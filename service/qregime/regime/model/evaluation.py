@@ -72,11 +72,11 @@ class ReadingDrift(Document):
     signal: str
     """As in the calibration's `signals`."""
     mean: float
-    """The mean reading."""
+    """The mean reading; with `log`, the geometric mean."""
     fitted_mean: float
-    """μ, plus the rater's offset."""
+    """μ, plus the rater's offset. For `joint`, this and the next are the same figures of the fitted patients."""
     error_sd: float | None
-    """Of one reading. Null if too few of these patients have two."""
+    """Of one reading, or of its log. Null if too few of these patients have two."""
     fitted_error_sd: float
     """From Σee."""
 

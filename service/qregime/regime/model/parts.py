@@ -37,13 +37,33 @@ class BlipCoefficient(Coefficient):
     """The treatment whose effect this is part of."""
 
 
+class JointStage(Document):
+    """A stage of the joint model: X − centre = coefficients · regressors + carry_over · (earlier X − centre) +
+    noise."""
+
+    states: tuple[str, ...]
+    """The entries of X: the stage's measurements and, after the first stage with any, its covariates and dummies."""
+    centre: Vector
+    """What each is measured from."""
+    regressors: tuple[str, ...]
+    """The intercept, what was known by the first stage with a measurement, and the earlier treatments' dummies."""
+    coefficients: Matrix
+    """B: a row for each state."""
+    carry_over: tuple[Matrix, ...]
+    """F, after each treatment of the stage before: a row for each state, and a column for each earlier one."""
+    covariance: Matrix
+    """Q, of the noise."""
+
+
 class Calibration(Document):
-    """The means and covariances of true values X, error-free variables Z and reading errors e."""
+    """The means and covariances of true values X, error-free variables Z and reading errors e, among the patients that
+    the stage is calibrated on. A measurement with `log` is on that scale."""
 
     measurements: tuple[str, ...]
     """The entries of X."""
     covariates: tuple[str, ...]
-    """The entries of Z: covariates, then factors' dummies, then, for `history`, earlier treatments' dummies."""
+    """The entries of Z: covariates, then factors' dummies, then, for `history`, earlier treatments' dummies. For
+    `joint` they are in the order in which they became known."""
     signals: tuple[str, ...]
     """The entries of e: the measurements, except that one with `raters` has an entry for each rater."""
     mu_x: Vector
@@ -60,6 +80,16 @@ class Calibration(Document):
     """The covariance of the signals' errors on one occasion."""
     offsets: Vector
     """How much higher each signal reads than its measurement's first rater; 0 without `raters`."""
+    scales: Vector = Field(default=(), exclude_if=empty)
+    """For `joint`: a signal reads its offset, plus this times the true value."""
+    joint: JointStage | None = Field(default=None, exclude_if=absent)
+    """For `joint`: this stage's part of the model, which calibrates in place of μ and Σ."""
+
+    @property
+    def errors(self) -> Vector:
+        """Each signal's error variance, on its first rater's scale."""
+        scales = self.scales or (1.0,) * len(self.signals)
+        return tuple(self.sigma_ee[at][at] / scale**2 for at, scale in enumerate(scales))
 
 
 class Reliability(Document):
@@ -73,6 +103,35 @@ class Reliability(Document):
     """Of the readings that the fitted patients had, on average."""
     by_readings: Vector
     """Of 1, 2, 3… readings together; with `raters`, of the first 1, 2, 3… raters."""
+
+
+class SpreadBin(Document):
+    """Patients with two or more readings, and similar mean readings."""
+
+    level: float
+    """Their mean reading."""
+    sd: float = Field(ge=0)
+    """The standard deviation of one patient's readings, pooled, with the very widest capped."""
+    patients: PositiveInt
+    """Their number."""
+
+
+class Agreement(Document):
+    """How well a measurement's readings agree, by level: on the log scale with `log`, and on the first rater's."""
+
+    measurement: str
+    """The measurement's name."""
+    bins: tuple[SpreadBin, ...] = Field(min_length=1)
+    """Up to nine of equal size, the lowest first."""
+
+
+class SignalSummary(Document):
+    """A measurement, or one rater of it, as it was read. With `log` these are of the logs."""
+
+    mean: float
+    """The mean reading."""
+    error_variance: float | None = Field(ge=0)
+    """From the readings' disagreement alone. Null if too few patients have two."""
 
 
 class Arm(Document):
@@ -177,6 +236,11 @@ class FittedStage(Document):
     residuals: tuple[ResidualBin, ...]
     """Residuals of this stage's regression. Bins of fewer than ten patients are left out."""
 
+    agreement: tuple[Agreement, ...] = Field(default=(), exclude_if=empty)
+    """For each of this stage's calibrated measurements that 30 patients have two readings of."""
+    as_read: dict[str, SignalSummary] = Field(default_factory=dict, exclude_if=empty)
+    """For `joint`, by signal: what other patients' readings are set against. Where care follows the readings, these
+    are not μ and Σee."""
     option_sets: tuple[OptionSet, ...] = Field(default=(), exclude_if=empty)
     """With `treatment.allowed`: each set of two or more open options. The stage's other patients had only one."""
     condition_factors: tuple[FactorSummary, ...] = Field(default=(), exclude_if=empty)

@@ -6,18 +6,22 @@ import numpy as np
 
 from qregime.regime.base.arrays import Floats, Values
 from qregime.regime.calibration.law import Law
-from qregime.regime.calibration.readings import Readings, by_signal, first_reading, mean_reading
+from qregime.regime.calibration.readings import Readings, by_signal, mean_reading, uncalibrated
 from qregime.regime.formulas.columns import variables_of
 from qregime.regime.formulas.expectation import covariance_key, design_matrix
-from qregime.regime.model.parts import Calibration
+from qregime.regime.model.stored import FittedRegime
 from qregime.regime.recommending.case import Case, Fields
 from qregime.regime.spec.expansion import StageDesign
 
+_TINY = 1e-300
+
 
 class Calibrator:
-    def __init__(self, design: StageDesign, stored: Calibration | None, designs: Sequence[StageDesign]) -> None:
+    def __init__(self, regime: FittedRegime, design: StageDesign, law: Law | None) -> None:
+        designs, stored = regime.designs, regime.stages[design.index].calibration
         self._design = design
-        self._law = Law.of(design, stored) if stored else None
+        self._law = law
+        self._logged = design.spec.logged
         self._own = design.spec.stages[design.index].measurements
         self._occasions = max((len(each.columns) for each in self._own.values() if each.raters), default=1)
         self._names = [each.name for each in design.measured] or list(self._own)
@@ -25,8 +29,9 @@ class Calibrator:
         used |= {name for each in designs for _, condition in each.conditions for name in condition.variables}
         self._means = {mean: name for mean, name in design.spec.means.items() if mean in used and name in self._own}
         self._errors: dict[str, Floats] = {}
-        if self._law:
-            variances = self._law.sigma_ee.diagonal()
+        if stored:
+            # An exact rater who has not been heard has all to tell. Exact replicates have told it.
+            variances = np.maximum(stored.errors, [_TINY * (each.rater is not None) for each in design.signals])
             self._errors = {each.name: variances[design.loadings == at] for at, each in enumerate(design.measured)}
 
     def tabulate(self, cases: Sequence[Case]) -> dict[str, Floats]:
@@ -42,8 +47,8 @@ class Calibrator:
         """X̂ and its covariances or, for a model that takes readings as exact, those. Adds this stage's `readings`."""
         means = {mean: mean_reading(raw[name]) for mean, name in self._means.items()}
         if self._law is None:
-            summarise = first_reading if self._design.spec.calibration == "first" else mean_reading
-            return means | {name: summarise(each) for name, each in raw.items()}
+            first = self._design.spec.calibration == "first"
+            return means | {name: uncalibrated(raw[name], each, first=first) for name, each in self._own.items()}
         if signals := self._design.own_signals:
             readings[self._design.index] = Readings.of(signals, by_signal(signals, raw))
         z = design_matrix(self._design.predictors, values, patients)
@@ -70,7 +75,7 @@ class Calibrator:
         first_only, total = self._design.spec.calibration == "first", np.zeros(len(cases))
         for name in self._names:
             total += values[name]
-            variances = values[covariance_key(name, name)].tolist() if self._law else [None] * len(cases)
+            variances = self._variances(values, name).tolist() if self._law else [None] * len(cases)
             for each, case, estimate, variance in zip(described, cases, values[name].tolist(), variances, strict=True):
                 used = 1 if first_only else len(readings := case.readings[name]) - readings.count(None)
                 if variance is None:
@@ -82,3 +87,8 @@ class Calibrator:
                         "replicates": used,
                     }
         return [each if finite else None for each, finite in zip(described, np.isfinite(total).tolist(), strict=True)]
+
+    def _variances(self, values: Values, name: str) -> Floats:
+        """Of the true value on the readings' scale, where with `log` it is lognormal."""
+        variances: Floats = values[covariance_key(name, name)]
+        return values[name] ** 2 * np.exp(variances) * np.expm1(variances) if name in self._logged else variances

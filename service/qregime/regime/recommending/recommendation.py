@@ -47,7 +47,8 @@ class Calibrated:
     """What a patient's readings say about a measurement's true value."""
 
     estimate: float
-    """The best linear prediction of the true value; for the calibrations `mean` and `first`, that reading."""
+    """The best linear prediction of the true value; for the calibrations `mean` and `first`, that reading. With `log`
+    it is the log that is predicted, so this is the median of the likely true values, on the readings' scale."""
     sd: Annotated[float | None, Field(exclude_if=absent)] = None
     """The standard deviation of the true value around it. Absent for `mean` and `first`."""
     replicates: int
@@ -103,7 +104,7 @@ class StageRecommendation:
     excluded: Annotated[list[Excluded] | None, Field(exclude_if=absent)] = None
     """The others. Absent if the model has no conditions and the patient no `exclude`."""
     calibrated: dict[str, Calibrated]
-    """This stage's measurements and, with `calibration: history`, the earlier ones as they now look."""
+    """This stage's measurements and, with the calibrations `history` and `joint`, the earlier ones as they now look."""
     remeasure: dict[str, Remeasure]
     """For each of this stage's calibrated measurements. With `raters` the reading is by the most precise rater not yet
     heard, and the entry is absent once all have been."""

@@ -10,6 +10,7 @@ from qregime.regime.base.errors import QregimeError, fault
 from qregime.regime.base.limits import Limits
 from qregime.regime.base.linalg import FEW_PATIENTS
 from qregime.regime.calibration.readings import Readings
+from qregime.regime.calibration.stored import laws_of
 from qregime.regime.formulas.columns import indicators
 from qregime.regime.learning.history import History
 from qregime.regime.model.consistency import levels_of
@@ -36,7 +37,7 @@ class Recommender:
         self._uncalibrated = spec.naive and bool(spec.measurements)
         pairs = list(zip(self._designs, regime.stages, strict=True))
         self._gates = [Gate(design) for design in self._designs]
-        self._calibrators = [Calibrator(design, stage.calibration, self._designs) for design, stage in pairs]
+        self._calibrators = [Calibrator(regime, *each) for each in zip(self._designs, laws_of(regime), strict=True)]
         self._rules = [Rule(design, stage, regime) for design, stage in pairs]
 
     def recommend(self, patient: object) -> Recommendation:

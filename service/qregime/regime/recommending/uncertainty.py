@@ -11,7 +11,7 @@ from scipy.special import ndtr, ndtri
 from qregime.regime.base.arrays import Floats, Integers, Mask, Values
 from qregime.regime.base.linalg import square_root, times
 from qregime.regime.formulas.columns import variables_of
-from qregime.regime.formulas.expectation import covariance_key, design_matrix
+from qregime.regime.formulas.expectation import covariance_key, design_matrix, shifted
 from qregime.regime.learning.history import History
 from qregime.regime.spec.expansion import StageDesign
 
@@ -40,6 +40,7 @@ class Assessor:
         self._tailoring = [
             name for name in design.spec.measurements if any(name in c.measurements for c in design.blip)
         ]
+        self._logged = design.spec.logged
         self._keys = [[covariance_key(first, second) for second in self._tailoring] for first in self._tailoring]
         self.readable = [each.name for each in design.measured if each.stage == design.index]
         self._shift_keys = [[covariance_key(read, each) for each in (*self._tailoring, read)] for read in self.readable]
@@ -106,17 +107,22 @@ class Assessor:
 
     def _moved(self, values: Values, moves: Floats) -> Values:
         """One patient as many, whose measurements are off by the (measurements, nodes) `moves`."""
-        moved = {name: values[name] + move for name, move in zip(self._tailoring, moves, strict=True)}
+        moved = {
+            name: shifted(values[name], move, logged=name in self._logged)
+            for name, move in zip(self._tailoring, moves, strict=True)
+        }
         return {name: value.repeat(moves.shape[1]) for name, value in values.items() if name not in moved} | moved
 
     def _normal(self, history: History, open_: Mask, spread: Floats, shifts: Floats) -> Doubt:
         """One contrast and a blip that is linear in the measurements: one normal variable decides."""
         terms, psi = np.ascontiguousarray(history.blip), self._merits[self._contrasts[0]]
-        zeros = np.zeros(history.patients)
-        origin = history.values | dict.fromkeys(self._tailoring, zeros)
+        origin = history.values | {
+            name: np.full(history.patients, float(name in self._logged)) for name in self._tailoring
+        }
         slopes = np.empty((history.patients, len(self._tailoring), len(psi)))
         for at, name in enumerate(self._tailoring):
-            slopes[:, at] = design_matrix(self._design.blip, origin | {name: zeros + 1}, history.patients)
+            stepped = origin | {name: shifted(origin[name], 1.0, logged=name in self._logged)}
+            slopes[:, at] = design_matrix(self._design.blip, stepped, history.patients)
         slopes -= design_matrix(self._design.blip, origin, history.patients)[:, None]
         merit, from_patient = np.vecdot(terms, psi), slopes @ (np.outer(psi, psi) + self._covariance) @ slopes.mT
         variance = np.vecdot(times(terms, self._covariance), terms) + (from_patient * spread).sum(axis=(1, 2))

@@ -43,6 +43,9 @@ def option_faults(spec: Spec) -> Iterator[Fault]:
         for name, each in stage.measurements.items():
             if spec.naive and (each.raters or each.error_sd is not None):
                 yield fault(f"{location}.measurements.{name}", f"`{'raters' if each.raters else 'error_sd'}` {exact}")
+            elif (each.scales or each.exact) and spec.calibration != "joint":
+                option = "scales" if each.scales else "exact"
+                yield fault(f"{location}.measurements.{name}", f"`{option}` needs `calibration: joint`.")
             elif not spec.naive and len(each.columns) == 1 and each.error_sd is None:
                 message = (
                     "One column says nothing about its error. Add replicates or `error_sd`, or make it a covariate."
@@ -96,7 +99,7 @@ def formula_problems(spec: Spec, index: int, part: str, terms: tuple[Term, ...])
             if not factor.is_variable:
                 yield from _kind_problems(factor, set(spec.label_columns))
         if spec.nonlinear == "expected":
-            yield from _quadrature_problems(Column.of(term, spec.measurements))
+            yield from _quadrature_problems(Column.of(term, spec.measurements, spec.logged))
 
 
 def condition_problems(spec: Spec, index: int, condition: Expression, factors: set[str]) -> Iterator[str]:
@@ -147,7 +150,9 @@ def _why_unknown(spec: Spec, index: int, name: str, known: set[str]) -> str:
 def _quadrature_problems(column: Column) -> Iterator[str]:
     if column.degree > 1 and len(column.measurements) > MAX_MEASUREMENTS:
         yield f"With `nonlinear: expected` a term can hold {MAX_MEASUREMENTS} measurements; {column.name} has more."
-    if any(kink.degree(column.measurements) > 1 for kink in kinks_of(column)):
+    if any(
+        min(kink.degree(column.measurements, each) for each in ((), column.logged)) > 1 for kink in kinks_of(column)
+    ):
         yield (
             f"With `nonlinear: expected`, comparisons and abs() must be linear in the measurements, unlike in "
             f"{column.name}. Write I(x > 2.72) for I(log(x) > 1)."

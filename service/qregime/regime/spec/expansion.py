@@ -3,6 +3,7 @@
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 from qregime.regime.base.arrays import Floats, Integers, Values, derived_key
 from qregime.regime.formulas.categories import Levels
@@ -33,6 +34,16 @@ class Shape:
     choices: Choices
     left_out: Mapping[str, Collection[str]] = field(default_factory=dict)
     """For `treatment_free`, `propensity` and `calibration`: the columns that the others determine at this stage."""
+
+
+class Roles(NamedTuple):
+    """Which columns of (1, Z) are what to one stage of the joint model."""
+
+    regressors: list[int]
+    arms: list[int]
+    """The dummies of the treatment before, if earlier true values carry over."""
+    covariates: list[int]
+    """The stage's own, if earlier true values may have moved them."""
 
 
 @dataclass(frozen=True)
@@ -105,6 +116,24 @@ class StageDesign:
     @cached_property
     def own_signals(self) -> tuple[Signal, ...]:
         return tuple(signal for signal in self.signals if signal.measured.stage == self.index)
+
+    @cached_property
+    def own_measured(self) -> tuple[Measured, ...]:
+        return tuple(each for each in self.measured if each.stage == self.index)
+
+    @cached_property
+    def joint(self) -> Roles:
+        first, stages, roles = self.measured[0].stage, self.spec.stages, Roles([0], [], [])
+        declared = {name: at for at, stage in enumerate(stages) for name in stage.variables}
+        for at, column in enumerate(self.given, start=1):
+            [name] = variables_of([column])
+            if declared.get(name, first) <= first:
+                roles.regressors.append(at)
+            if self.index > first and name == stages[self.index - 1].treatment.column:
+                roles.arms.append(at)
+            if self.index > first and declared.get(name) == self.index:
+                roles.covariates.append(at)
+        return roles
 
     @cached_property
     def loadings(self) -> Integers:
@@ -191,7 +220,7 @@ def _stage_design(plan: Plan, index: int, levels: Levels, shapes: Sequence[Shape
     treatments, calibrated = levels[treatment], () if spec.naive else tuple(spec.measurements)
     every = {name: indicators(name, levels) for name in spec.label_columns}
     seen = {name: [each for each in every[name] if each.level not in shape.unseen.get(name, ())] for name in every}
-    coding, for_all = Coding(seen, earlier, calibrated, levels), Coding(every, earlier, calibrated, levels)
+    coding, for_all = (Coding(each, earlier, calibrated, spec.logged, levels) for each in (seen, every))
 
     covered = plan.calibrated_stages(index)
     measured = tuple(Measured(name, at, each) for at in covered for name, each in spec.stages[at].measurements.items())
@@ -201,6 +230,9 @@ def _stage_design(plan: Plan, index: int, levels: Levels, shapes: Sequence[Shape
         categories = [name for at in covered for name in spec.stages[at].factors] + [earlier[at] for at in covered[:-1]]
         given += [Expression.variable(name) for at in covered for name in spec.stages[at].covariates]
         given += [each for name in categories for each in (every if spec.calibrates_all_read else seen)[name][1:]]
+        if spec.calibration == "joint":  # so that a stage's Z begins with the one before's
+            known = [name for stage in spec.stages for name in (*stage.variables, stage.treatment.column)]
+            given.sort(key=lambda each: known.index(each.variables[0]))
 
     sets, groups = _option_indicators(index, treatments, shape.choices)
     blips = len(shape.choices.contrasts) + len(groups) - 1
@@ -219,7 +251,7 @@ def _stage_design(plan: Plan, index: int, levels: Levels, shapes: Sequence[Shape
     parts = {
         "treatment_free": (
             *coding.expand(formulas.treatment_free),
-            *(Column.of(each, calibrated) for each in structure),
+            *(Column.of(each, calibrated, spec.logged) for each in structure),
         ),
         "propensity": coding.expand(formulas.propensity) if spec.method == "dwols" else (),
         "calibration": tuple(Column.of([factor], ()) for factor in given),

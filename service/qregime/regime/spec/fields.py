@@ -1,5 +1,6 @@
 """What to fit. This module checks each field's shape; `plan` checks how the fields fit together."""
 
+import math
 import re
 from numbers import Real
 from typing import Annotated, Literal, Self, TypeAlias
@@ -7,9 +8,11 @@ from typing import Annotated, Literal, Self, TypeAlias
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from qregime.regime.base.document import Document, absent, empty
+from qregime.regime.base.document import Document, absent, empty, unset
 from qregime.regime.base.labels import NUMBER, label, number
 from qregime.regime.formulas.expression import mean_name
+
+_LEAST_LOGGED = 1e-50
 
 
 def _name(text: str) -> str:
@@ -93,6 +96,13 @@ class Measurement(Document):
     """The standard deviation of one reading's error, if known from elsewhere. One column is then enough."""
     raters: bool = False
     """Each column is an instrument with its own offset and error variance; the first sets the scale."""
+    scales: bool = Field(default=False, exclude_if=unset)
+    """With `raters` and `calibration: joint`: each rater has its own scale too, as 1.3 times the first one's."""
+    exact: bool = Field(default=False, exclude_if=unset)
+    """With `raters` and `calibration: joint`: the first column has no error, as a gold standard that some had."""
+    log: bool = Field(default=False, exclude_if=unset)
+    """The error is multiplicative. Readings come and go on their own scale, and must be above 0. `log(x)` is the linear
+    term, and the calibration and `error_sd` are of the natural logs."""
     minimum: Number | None = None
     """Lower readings are refused, in fitting and in recommending."""
     maximum: Number | None = None
@@ -104,20 +114,24 @@ class Measurement(Document):
             raise ValueError("`raters` estimates an error variance for each column, so it cannot take one `error_sd`")
         if self.raters and len(self.columns) < 2:
             raise ValueError("`raters` needs at least two columns")
+        if (self.scales or self.exact) and not self.raters:
+            raise ValueError("`scales` and `exact` say how raters differ, so they need `raters: true`")
         if self.bounds[0] >= self.bounds[1]:
-            raise ValueError("`minimum` must be below `maximum`")
+            raise ValueError("`minimum` must be below `maximum`, which must be above 0 with `log`")
         return self
 
     @property
     def bounds(self) -> tuple[float, float]:
-        return (
-            -float("inf") if self.minimum is None else self.minimum,
-            float("inf") if self.maximum is None else self.maximum,
-        )
+        """The lowest and highest readings that can be taken."""
+        low = max(-math.inf if self.minimum is None else self.minimum, _LEAST_LOGGED if self.log else -math.inf)
+        return low, math.inf if self.maximum is None else self.maximum
 
     @property
     def allowed_range(self) -> str:
-        return "{:g} to {:g}".format(*self.bounds)
+        low, high = self.bounds
+        return (
+            f"just above 0 (it has `log`) to {high:g}" if self.log and low == _LEAST_LOGGED else f"{low:g} to {high:g}"
+        )
 
 
 class Stage(Document):
@@ -205,9 +219,10 @@ class Spec(Document):
     """The column of a site or family. Resamples and folds take whole clusters."""
     weights: Name | None = Field(default=None, exclude_if=absent)
     """A column of sampling weights. Only their ratios matter."""
-    calibration: Literal["stage", "history", "mean", "first"] = "stage"
-    """`stage` calibrates each stage on its own, as published; `history` uses all that is known by then. `mean` and
-    `first` take the mean or first reading as exact, for comparison."""
+    calibration: Literal["stage", "history", "joint", "mean", "first"] = "stage"
+    """`stage` calibrates each stage on its own, as published; `history` uses all that is known by then. `joint` fits
+    one model to all stages' readings by maximum likelihood, which holds when repeats, entry or treatment follow them.
+    `mean` and `first` take the mean or first reading as exact, for comparison."""
     nonlinear: Literal["plug_in", "expected"] = "plug_in"
     """For a term f(X) of a measurement: f of the calibrated value, as published, or the expected value of f(X)."""
     method: Literal["q_learning", "dwols"] = "q_learning"
@@ -245,6 +260,11 @@ class Spec(Document):
         return {name: each for stage in self.stages for name, each in stage.measurements.items()}
 
     @property
+    def logged(self) -> tuple[str, ...]:
+        """The measurements whose logs are modelled."""
+        return tuple(name for name, each in self.measurements.items() if each.log)
+
+    @property
     def means(self) -> dict[str, str]:
         """From `mean(x)` to x. A variable that is declared under such a name keeps it."""
         declared = {name for stage in self.stages for name in (*stage.variables, stage.treatment.column)}
@@ -258,7 +278,7 @@ class Spec(Document):
     @property
     def calibrates_all_read(self) -> bool:
         """Otherwise a stage is calibrated on those who entered it, as published."""
-        return self.restricted or self.missing == "adjust"
+        return self.restricted or self.missing == "adjust" or self.calibration == "joint"
 
     @property
     def missing_numbers(self) -> frozenset[float]:

@@ -79,8 +79,14 @@ class Plan:
             tuple(name for stage in stages for name in stage.variables) if any(s.measurements for s in stages) else ()
         )
 
+    @cached_property
+    def joint_regressors(self) -> tuple[str, ...]:
+        """The covariates and factors that are known by the first stage with a measurement."""
+        first = next(at for at, stage in enumerate(self.spec.stages) if stage.measurements)
+        return tuple(name for stage in self.spec.stages[: first + 1] for name in (*stage.covariates, *stage.factors))
+
     def calibrated_stages(self, index: int) -> range:
-        return range(0) if self.spec.naive else range(0 if self.spec.calibration == "history" else index, index + 1)
+        return range(0) if self.spec.naive else range(index if self.spec.calibration == "stage" else 0, index + 1)
 
     def expressions(self, index: int) -> Iterator[tuple[str, Expression]]:
         """The stage's conditions and the factors of its formulas, each with its place in the stage."""
@@ -101,12 +107,12 @@ class _Parser:
         history: list[Term] = []
         before: list[Term] = []
         for index, stage in enumerate(self._spec.stages):
-            own: list[Term] = [(Expression.variable(name),) for name in stage.variables]
+            own = [self._linear(Expression.variable, name) for name in stage.variables]
             history += own
             parse = partial(self._formula, index)
             free, blip = parse("treatment_free") or with_intercept(history), parse("blip") or with_intercept(own)
             seen = [
-                ((Expression.mean if name in stage.measurements else Expression.variable)(name),)
+                self._linear(Expression.mean if name in stage.measurements else Expression.variable, name)
                 for name in stage.variables
             ]
             propensity = parse("propensity") or with_intercept([*seen, *before[:1]])
@@ -144,6 +150,10 @@ class _Parser:
             numbers, labelled = (tuple(name for name in new if (name in factors) == kind) for kind in (False, True))
             conditions.append(Conditions(each.eligible, each.allowed, numbers, labelled))
         return tuple(conditions)
+
+    def _linear(self, make: Callable[[str], Expression], name: str) -> Term:
+        """A variable's term in a default formula."""
+        return (make(name).log() if name in self._spec.logged else make(name),)
 
     def _formula(self, index: int, part: str) -> tuple[Term, ...]:
         """The terms of a stage's formula, or none if it is absent."""

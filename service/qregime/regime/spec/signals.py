@@ -37,6 +37,10 @@ class Signal:
         return name if self.rater is None else f"{name}[{self.measured.spec.columns[self.rater]}]"
 
     @property
+    def exact(self) -> bool:
+        return self.rater == 0 and self.measured.spec.exact
+
+    @property
     def occasions(self) -> slice:
         return slice(None) if self.rater is None else slice(self.rater, self.rater + 1)
 
