@@ -43,8 +43,17 @@ def run():
     for fewer, most in ((2000, 12), (20_000, 15)):
         growth = times[10 * fewer] / times[fewer]
         yield f"Time from {fewer:,} to {10 * fewer:,} patients", f"{growth:.1f}×", f"≤ {most}×", growth <= most
+    yield from joint()
     less, more = (peak_megabytes(fit(small, samples=samples)) for samples in (200, 2000))
     yield "Memory from 200 to 2,000 resamples", f"{less:.1f} MB to {more:.1f} MB", "level", more < 1.1 * less
+
+
+def joint():
+    small, large = clinic.records(2000), clinic.records(20_000)
+    ours, loop = medians(5, fit(small, calibration="joint"), partial(clinic.plain_loop, small))
+    yield "2,000 patients: `joint` over the plain loop", f"{ours:.2f} s, {ours / loop:.2f}×", "≤ 2×", ours <= 2 * loop
+    [more] = medians(1, fit(large, calibration="joint"))
+    yield "`joint` from 2,000 to 20,000 patients", f"{more / ours:.1f}×", "≤ 10×", more <= 10 * ours
 
 
 def peak_megabytes(work):

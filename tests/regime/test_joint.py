@@ -180,7 +180,7 @@ def test_what_the_readings_cannot_settle_is_refused_with_what_would():
     with refused("not_estimable", location, "`error_sd`"):
         qregime.fit(frame.assign(w12=np.nan), spec)
     with refused("not_estimable", location, "no true variance", "more readings"):
-        qregime.fit(frame.assign(w12=-frame["w11"]), spec)
+        qregime.fit(frame.assign(w12=frame["y"] / 9 - frame["w11"]), spec)
     frame, spec = records(care.gold_standard)
     with refused("not_estimable", location, "raters"):
         qregime.fit(frame.assign(w12=frame["w12"].where(frame["w11"].isna())), spec)

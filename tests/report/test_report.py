@@ -178,3 +178,12 @@ def test_rules_say_whom_they_are_for_and_the_flow_counts_the_lost():
     intercept, slope = estimates(regime.stages[1].blip)[2:]
     assert f"Give C when calibrated x2 is below {-intercept / slope:.2f}; D when" in rule
     assert sum(map(int, re.findall(r"(\d+) lost, without the outcome 'y'", page))) == 9
+
+
+def test_the_agreement_of_readings_is_drawn_from_bins():
+    frame, spec = paper(2000)
+    regime = qregime.fit(frame, spec)
+    [agreement] = regime.stages[0].agreement
+    assert sum(each.patients for each in agreement.bins) == 2000
+    assert [each.sd for each in agreement.bins] == pytest.approx([0.7] * 9, abs=0.09)
+    assert "Agreement of x1: spread against level" in render_report(regime, HEADING)
