@@ -13,6 +13,8 @@ from benchmarks import hospital, paper, released, serving
 
 GROUPS = {
     "hospital": hospital.run,
+    "joint": hospital.joint,
+    "outcomes": hospital.outcomes,
     "released": released.run,
     "paper": paper.run,
     "recommending": serving.recommending,

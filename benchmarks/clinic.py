@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 STAGES, MARKERS, OCCASIONS = (1, 2, 3), "uvw", range(4)
+HORIZON = 5
 COVARIATES, FACTORS = [f"c{at}" for at in range(12)], ["site", "sex"]
 
 
@@ -53,6 +54,26 @@ def spec(samples=200, **options):
     }
 
 
+def ending(kind, frame):
+    """The same records with a `binary` or a `survival` outcome, and their spec. Decisions come near times 1 and 2."""
+    generator, options, frame = np.random.default_rng(1), spec(), frame.copy()
+    options["outcome"]["type"] = kind
+    if kind == "binary":
+        return frame.assign(y=(generator.logistic(frame["y"] / 2) > 0) * 1), options
+    options["outcome"] |= {"event": "event", "horizon": HORIZON}
+    reached = frame[[f"a{stage}" for stage in STAGES]].count(axis=1)
+    death = reached - 1 + generator.exponential(3 * np.exp(frame["y"] / 6))
+    end = generator.exponential(12 * np.exp(0.3 * frame["c2"]))
+    frame["y"], frame["event"] = np.minimum(death, end), (death <= end) * 1
+    for stage in STAGES[1:]:
+        frame[f"a{stage}"] = frame[f"a{stage}"].where(frame["y"] > stage - 1)
+        frame[f"t{stage}"] = (stage - 1 - generator.uniform(0, 0.2, len(frame))) * np.where(
+            frame[f"a{stage}"].notna(), 1, np.nan
+        )
+        options["stages"][stage - 1]["time"] = f"t{stage}"
+    return frame, options
+
+
 def new_patients(frame):
     """Those who reached the last stage, as `recommend` takes them."""
     for row in frame.dropna(subset="a3").to_dict("records"):
@@ -64,13 +85,17 @@ def new_patients(frame):
         yield {"measurements": readings, "covariates": {name: row[name] for name in COVARIATES + FACTORS}}
 
 
-def plain_loop(frame, samples=200):
+def plain_loop(frame, samples=200, kind="continuous"):
     """The standard errors of the first stage's blips: copy each resample's rows, calibrate, and regress backwards."""
     dummies = pd.get_dummies(frame[FACTORS], drop_first=True)
     baseline = np.column_stack([np.ones(len(frame)), frame[COVARIATES], dummies]).astype(float)
     readings = [np.dstack([frame[reading_columns(marker, stage)] for marker in MARKERS]) for stage in STAGES]
     arms = [np.column_stack([frame[f"a{stage}"] == arm for arm in ("coach", "drug")]) * 1.0 for stage in STAGES]
-    reached, outcome = frame[[f"a{stage}" for stage in STAGES]].count(axis=1).to_numpy(), frame["y"].to_numpy()
+    reached, outcome = frame[[f"a{stage}" for stage in STAGES]].count(axis=1).to_numpy(), frame["y"].to_numpy(float)
+    if kind == "survival":
+        censored, outcome = ((frame["event"] == 0) & (outcome < HORIZON)).to_numpy(), np.minimum(outcome, HORIZON)
+        hazards = np.column_stack([baseline[:, 1:], np.nanmean(readings[0], axis=1), arms[0]])
+        times = frame[["t2", "t3"]].to_numpy()
     generator, draws = np.random.default_rng(0), []
     for _ in range(samples):
         drawn = generator.integers(len(frame), size=len(frame))
@@ -81,15 +106,59 @@ def plain_loop(frame, samples=200):
             history, given = history[: len(entrants)], arms[at][entrants]
             calibrated = _calibrated(readings[at][entrants], history if stage == 1 else history[:, :1])
             history = np.hstack([history, calibrated])
-            designs.append((history, np.hstack([history[:, :1], calibrated, history[:, 1:2]]), given))
+            timing = [times[entrants, at - 1 : at]] if kind == "survival" and at else []
+            designs.append(
+                (
+                    np.hstack([history, *timing]) if timing else history,
+                    np.hstack([history[:, :1], calibrated, history[:, 1:2]]),
+                    given,
+                )
+            )
             history = np.hstack([history, given])
-        for free, tailoring, given in reversed(designs):
+        if kind == "survival":
+            chance = _cox(hazards[drawn], response.copy(), censored[drawn])
+            weights = ~censored[drawn] / chance(response)
+        for at, (free, tailoring, given) in reversed(list(enumerate(designs))):
             design = np.hstack([free, tailoring * given[:, :1], tailoring * given[:, 1:]])
-            solution = np.linalg.solve(design.T @ design, design.T @ response[: len(design)])
+            if kind == "binary":
+                solution = _logit(design, response[: len(design)])
+            else:
+                weighted = design.T * weights[: len(design)] if kind == "survival" else design.T
+                solution = np.linalg.solve(weighted @ design, weighted @ response[: len(design)])
             beta, psi = solution[: free.shape[1]], solution[free.shape[1] :]
-            response[: len(design)] = free @ beta + (tailoring @ psi.reshape(2, -1).T).max(axis=1).clip(0)
+            best = free @ beta + (tailoring @ psi.reshape(2, -1).T).max(axis=1).clip(0)
+            response[: len(design)] = 1 / (1 + np.exp(-best)) if kind == "binary" else best
+            if kind == "survival" and at:
+                weights[: len(design)] = 1 / chance(free[:, -1])
         draws.append(psi)
     return np.std(draws, axis=0, ddof=1)
+
+
+def _logit(design, response):
+    solution = np.zeros(design.shape[1])
+    while True:
+        fitted = 1 / (1 + np.exp(-design @ solution))
+        step = np.linalg.solve((design.T * (fitted * (1 - fitted))) @ design, design.T @ (response - fitted))
+        solution += step
+        if np.abs(step).max() < 1e-5:
+            return solution
+
+
+def _cox(columns, times, events):
+    """The chance of being uncensored, as a function of the leading patients' times."""
+    order = np.argsort(-times)
+    x, ended, gamma = columns[order], events[order], np.zeros(columns.shape[1])
+    while True:
+        risks = np.exp(x @ gamma)
+        totals = risks.cumsum()
+        means = (x * risks[:, None]).cumsum(axis=0)[ended] / totals[ended, None]
+        hazard = (ended / totals)[::-1].cumsum()
+        expected = risks * hazard[::-1]
+        step = np.linalg.solve((x.T * expected) @ x - means.T @ means, (ended - expected) @ x)
+        gamma += step
+        if np.abs(step).max() < 1e-5:
+            hazard, risks, ordered = np.append(0, hazard), np.exp(columns @ gamma), times[order][::-1]
+            return lambda at: np.exp(-hazard[np.searchsorted(ordered, at)] * risks[: len(at)])
 
 
 def _calibrated(readings, z):

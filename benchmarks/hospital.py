@@ -2,6 +2,7 @@
 
 import tracemalloc
 from functools import partial
+from itertools import product
 
 import numpy as np
 
@@ -43,9 +44,26 @@ def run():
     for fewer, most in ((2000, 12), (20_000, 15)):
         growth = times[10 * fewer] / times[fewer]
         yield f"Time from {fewer:,} to {10 * fewer:,} patients", f"{growth:.1f}×", f"≤ {most}×", growth <= most
-    yield from joint()
     less, more = (peak_megabytes(fit(small, samples=samples)) for samples in (200, 2000))
     yield "Memory from 200 to 2,000 resamples", f"{less:.1f} MB to {more:.1f} MB", "level", more < 1.1 * less
+
+
+def outcomes():
+    for kind, (patients, rounds) in product(("binary", "survival"), ((2000, 3), (20_000, 1))):
+        frame, spec = clinic.ending(kind, clinic.records(patients))
+        works = (
+            partial(qregime.fit, frame, spec | {"evaluation": {"folds": 0}}),
+            partial(clinic.plain_loop, frame, kind=kind),
+        )
+        if patients == 2000:
+            assert np.allclose([each.se for each in works[0]().stages[0].blip], works[1](), rtol=0.3)
+        ours, loop = medians(rounds, *works)
+        yield (
+            f"{patients:,} patients, {kind}: the fit, and the plain loop",
+            f"{ours:.2f} s, {loop:.2f} s, {loop / ours:.1f}×",
+            "≥ 1×",
+            loop >= ours,
+        )
 
 
 def joint():

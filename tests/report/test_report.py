@@ -7,11 +7,12 @@ import pandas as pd
 import pytest
 
 import qregime
+from qregime.ehr.advice import Advice
 from qregime.regime.model.listing import ModelSummary
 from qregime.report.page import render_report
 from qregime.report.profiles import Tailoring
 from qregime.report.rules import word_rule
-from qregime.simulation import conduct
+from qregime.simulation import conduct, outcomes
 from tests.support.browser import chromium
 from tests.support.data import estimates, one_stage, paper, three_stages
 from tests.support.trials import run
@@ -187,3 +188,24 @@ def test_the_agreement_of_readings_is_drawn_from_bins():
     assert sum(each.patients for each in agreement.bins) == 2000
     assert [each.sd for each in agreement.bins] == pytest.approx([0.7] * 9, abs=0.09)
     assert "Agreement of x1: spread against level" in render_report(regime, HEADING)
+
+
+def test_each_type_of_outcome_has_its_own_words():
+    generator = np.random.default_rng(0)
+    spec = outcomes.remission_spec(generator, 10) | {"evaluation": {"repeats": 1}}
+    spec["outcome"]["label"] = "remission"
+    regime = qregime.fit(outcomes.remission(generator, 4000), spec)
+    for text in (render_report(regime, HEADING), regime.summary()):
+        assert re.search(r"remission is \d+\.\d points more likely", text) and "Coefficients are log odds" in text
+    stage = regime.recommend({"measurements": {"x1": [-1.0]}}).stages[0]
+    card = "\n".join(Advice(stage, regime.spec).paragraphs())
+    assert f"remission is {100 * stage.options[1].blip:.1f} points more likely than with" in card
+    assert f"| {stage.value:.1%} |" in card
+
+    spec = outcomes.survival_spec(generator, 10)
+    spec["outcome"]["unit"] = "years"
+    regime = qregime.fit(outcomes.censored(generator, outcomes.survival(generator, 2000)), spec)
+    page = render_report(regime, HEADING)
+    assert "Survival by first treatment" in page and "mean time without the event within 3 years" in page
+    stage = regime.recommend({"measurements": {"x1": [-1.0]}, "covariates": {"z": 0}}).stages[0]
+    assert "more years out of 3 than with" in html.unescape(" ".join(Advice(stage, regime.spec).paragraphs()))

@@ -63,6 +63,18 @@ def test_each_option_mends_the_bias_it_is_for():
         )
 
 
+def test_probabilities_and_survival_coefficients_are_the_true_ones():
+    results = run_studies(["outcomes"], trials=12, resamples=0)
+    assert max(np.abs(means(results, "bias", each)).max() for each in ("untreated", "treated", "blip")) < 0.05
+    assert np.abs(means(results, "bias", "against the same uncensored")).max() < 0.05
+    assert np.abs(means(results, "bias", "censored times as events")).max() > 0.1
+
+
+def test_the_care_study_states_probabilities_that_come_true():
+    results = run_studies(["care"], trials=1, resamples=5)
+    assert abs(means(results, "bias", "probability_best").mean()) < 0.02
+
+
 def test_dwols_is_doubly_robust():
     results = run_studies(["robustness"], trials=15, resamples=0)
 

@@ -1,9 +1,10 @@
 """One stage's recommendation in a clinician's words."""
 
 from collections.abc import Iterator
+from functools import partial
 
 from qregime.ehr.text import plain, shortened
-from qregime.regime.model.wording import figure, treatment_name
+from qregime.regime.model.wording import difference, gap_words, outcome_words, treatment_name, value_words
 from qregime.regime.recommending.recommendation import Option, StageRecommendation
 from qregime.regime.spec.fields import Spec
 
@@ -62,33 +63,46 @@ class Advice:
         )
         yield f"{opening} It is {_percent(self._best.probability_best)} likely to be best."
         level = f"{self._spec.bootstrap.confidence * 100:g}%"
-        interval = f" ({level} interval {' to '.join(map(figure, self._limits))})" if self._limits else ""
-        benefit = f"Expected benefit: {plain(outcome.name)} is {self._gap(self._against)}{interval}"
+        interval = (
+            f" ({level} interval {' to '.join(gap_words(each, outcome) for each in self._limits)})"
+            if self._limits
+            else ""
+        )
+        benefit = f"Expected benefit: {self._gap(self._against)}{interval}"
         yield benefit + ("." if self._against is self._runner_up else f", and {self._gap(self._runner_up)}.")
         yield self._table()
         yield from self._remeasuring()
 
     def _gap(self, other: Option) -> str:
-        gap = figure(self._sign * ((self._best.blip or 0.0) - (other.blip or 0.0)))
-        return f"{gap} {self._spec.outcome.direction} than with {plain(self._name(other))}"
+        gap = difference((self._best.blip or 0.0) - (other.blip or 0.0), self._spec.outcome)
+        return f"{plain(gap)} than with {plain(self._name(other))}"
 
     def _table(self) -> str:
-        rows = [["Treatment", "Expected outcome", f"Against {plain(self._name(self._reference))}", "Chance it is best"]]
+        outcome, gap = self._spec.outcome, partial(gap_words, outcome=self._spec.outcome)
+        expected = (
+            "Expected outcome" if outcome.type == "continuous" else plain(outcome_words(outcome).removeprefix("the "))
+        )
+        against = f"Against {plain(self._name(self._reference))}" + ", in points" * (outcome.type == "binary")
+        rows = [["Treatment", expected[0].upper() + expected[1:], against, "Chance it is best"]]
         rows.append(["---", "--:", "--:", "--:"])
         for each in self._stage.options:
-            interval = f" ({figure(each.interval.lower)} to {figure(each.interval.upper)})" if each.interval else ""
-            blip = "reference" if each is self._reference else figure(each.blip) + interval
-            rows.append([plain(self._name(each)), figure(each.value), blip, _percent(each.probability_best)])
+            interval = f" ({gap(each.interval.lower)} to {gap(each.interval.upper)})" if each.interval else ""
+            blip = "reference" if each is self._reference else gap(each.blip) + interval
+            rows.append(
+                [plain(self._name(each)), value_words(each.value, outcome), blip, _percent(each.probability_best)]
+            )
         return "\n".join(f"| {' | '.join(row)} |" for row in rows)
 
     def _remeasuring(self) -> Iterator[str]:
-        remeasure = self._stage.remeasure
+        remeasure, outcome = self._stage.remeasure, self._spec.outcome
+        unit = "points" if outcome.type == "binary" else outcome.unit or ""
         worth = {name: each for name, each in remeasure.items() if each.probability_of_change >= _WORTH_REMEASURING}
         for name, each in worth.items():
             whose = ", by a rater not used below," if self._spec.measurements[name].raters else ""
             yield (
                 f"**Another reading of {plain(name)}{whose} is worth taking:** the chance that it changes the answer "
-                f"is {_percent(each.probability_of_change)}, for an average gain of {figure(each.expected_gain)}."
+                f"is {_percent(each.probability_of_change)}, for an average gain of "
+                f"{gap_words(each.expected_gain, outcome)}{unit and f' {plain(unit)}'}."
             )
         if remeasure and not worth:
             yield f"Another reading is unlikely to change this: the chance is under {_WORTH_REMEASURING:.0%}."

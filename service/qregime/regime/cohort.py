@@ -11,6 +11,14 @@ from qregime.regime.base.arrays import Floats, Integers, Mask, derived_key, grou
 from qregime.regime.base.document import Notice
 from qregime.regime.model.parts import Flow
 
+FOLLOWED, CENSORED = derived_key("followed"), derived_key("censored")
+"""For `survival`, among the covariates: the time followed, up to the horizon, and 1 if censoring ended it before."""
+
+
+def arrival_key(index: int) -> str:
+    """Likewise: the time at which a patient came to a later decision. NaN if their follow-up had ended by then."""
+    return derived_key(f"arrival {index}")
+
 
 @dataclass(frozen=True)
 class Course:
@@ -61,6 +69,12 @@ class Cohort:
     def __len__(self) -> int:
         return len(self.outcome)
 
+    @property
+    def completed(self) -> Mask:
+        """Neither lost nor censored."""
+        completed: Mask = ~np.isnan(self.outcome) & (self.covariates.get(CENSORED, 0) != 1)
+        return completed
+
     def entered(self, treatment: str) -> Mask:
         return self.course.counted & (self.codes[treatment] >= 0)
 
@@ -92,7 +106,7 @@ class Cohort:
 
         The last stage learns nothing of a level from patients without an outcome.
         """
-        choosers = self.choosers(treatment) & (~np.isnan(self.outcome) if last else True)
+        choosers = self.choosers(treatment) & (self.completed if last else True)
         if choosers.all():
             return {}
         unseen = {}

@@ -17,6 +17,7 @@ from qregime.regime.diagnostics.care import care_warnings
 from qregime.regime.diagnostics.curves import nonlinear_blips
 from qregime.regime.diagnostics.derived import derived_covariates
 from qregime.regime.diagnostics.instruments import instrument_warnings
+from qregime.regime.diagnostics.outcomes import binary_outcome, follow_up, heavy_weights
 from qregime.regime.diagnostics.outliers import outliers
 from qregime.regime.diagnostics.recorded import Recorded
 from qregime.regime.diagnostics.repeats import repeated_rows
@@ -61,6 +62,8 @@ def fit_regime(cohort: Cohort, plan: Plan, progress: Callable[[float], None] = l
             *cohort.notices,
             *repeated_rows(cohort, plan.spec),
             *outliers(recorded),
+            *binary_outcome(cohort, plan.spec),
+            *heavy_weights(point),
             *care_warnings(recorded, point.designs),
             *derived_covariates(cohort, plan),
             *instrument_warnings(recorded),
@@ -72,15 +75,17 @@ def fit_regime(cohort: Cohort, plan: Plan, progress: Callable[[float], None] = l
         )
     [value], values, gains = (uncertainty.estimates((kind, 0)) for kind in ("value", "comparators", "gains"))
     comparisons = zip([None, *point.fixed.labels(point.designs)], values, gains, strict=True)
+    bounds, terms = plan.spec.outcome.bounds, [column.name for column in point.designs[0].censoring]
     return FittedRegime(
         spec=_with_references(plan.spec, cohort.levels),
         patients=cohort.course.counted.sum(),
         dropped_patients=cohort.dropped,
         evaluation=evaluation,
-        value=value,
-        comparisons=tuple(Comparison(treatments=each, value=value, gain=gain) for each, value, gain in comparisons),
+        value=value.within(*bounds),
+        comparisons=tuple(Comparison.of(*each, bounds) for each in comparisons),
         stages=stages,
         flow=cohort.flow,
+        follow_up=follow_up(point, _named(terms, uncertainty.estimates(("censoring", 0)))),
         bootstrap=uncertainty.summary,
         warnings=warnings,
         provenance=Provenance(data_sha256=cohort.sha256(), seed=plan.spec.bootstrap.seed, software_version=__version__),
@@ -151,7 +156,8 @@ def _stage(
         reliability=descriptives.reliability(fit.calibration, calibration) if fit.calibration and calibration else (),
         treatment_free=_named(free, uncertainty.estimates(("treatment_free", design.index))),
         blip=_blip(design, uncertainty.estimates(("blip", design.index))),
-        blip_covariance=uncertainty.blip_covariance(design.index),
+        blip_covariance=uncertainty.covariance(("blip", design.index)),
+        covariance=uncertainty.covariance(("coefficients", design.index)),
         naive_blip=_blip(design, naive),
         propensity=_named(design.propensity_terms, uncertainty.estimates(("propensity", design.index))),
         near_ties=near_ties,

@@ -9,17 +9,21 @@ from qregime.regime.model.evaluation import Evaluation
 from qregime.regime.model.listing import ModelSummary
 from qregime.regime.model.parts import Comparison, FittedStage
 from qregime.regime.model.stored import FittedRegime
+from qregime.regime.model.survival import FollowUpSummary
 from qregime.regime.model.wording import (
+    coefficient_words,
     comparator_name,
     confidence_interval,
     figure,
+    follow_up_words,
     loss_cause,
+    outcome_words,
     shown_comparisons,
     treatment_name,
     verdicts,
 )
 from qregime.regime.spec.expansion import StageDesign
-from qregime.regime.spec.fields import Outcome
+from qregime.regime.spec.fields import Outcome, Spec
 from qregime.report import plots
 from qregime.report.profiles import Tailoring
 from qregime.report.rules import Wording, held_at, word_patients, word_rule
@@ -63,7 +67,7 @@ def render_report(regime: FittedRegime, heading: ModelSummary) -> str:
         lstrip_blocks=True,
     )
     environment.filters |= {"figure": figure, "interval": confidence_interval, "comparator": comparator_name}
-    environment.filters |= {"count": "{:,}".format, "cause": loss_cause}
+    environment.filters |= {"count": "{:,}".format, "cause": loss_cause, "follow_up": follow_up_words}
     environment.globals["treatment_name"] = treatment_name
     better = f"{regime.spec.outcome.direction} is better"
     with plots.style():
@@ -71,7 +75,9 @@ def render_report(regime: FittedRegime, heading: ModelSummary) -> str:
             heading=heading,
             regime=regime,
             spec=regime.spec,
-            outcome=f"{regime.spec.outcome.name} ({better})",
+            outcome=f"{outcome_words(regime.spec.outcome)} ({better})",
+            scale=coefficient_words(regime.spec.outcome, calibrated=any(each.calibration for each in regime.stages)),
+            survival=regime.follow_up and _survival(regime.follow_up, regime.spec),
             level=f"{regime.spec.bootstrap.confidence * 100:g}%",
             sections=[_section(regime, design) for design in regime.designs],
             evaluation=regime.evaluation and _evaluation(regime.evaluation, regime.spec.outcome),
@@ -89,7 +95,15 @@ def _evaluation(evaluation: Evaluation, outcome: Outcome) -> EvaluationSection:
     gains = _plot(
         plots.gains(shown, outcome), "The regime's gain over each. An interval that covers 0 does not show one."
     )
-    return EvaluationSection(verdicts(evaluation, outcome.sign), shown, gains, overlaps)
+    return EvaluationSection(verdicts(evaluation, outcome), shown, gains, overlaps)
+
+
+def _survival(summary: FollowUpSummary, spec: Spec) -> Plot:
+    caption = (
+        "Survival by first treatment, whatever followed it, with the censoring weights. A mean is the area under a "
+        "curve."
+    )
+    return _plot(plots.survival(summary.curves, spec), caption)
 
 
 def _section(regime: FittedRegime, design: StageDesign) -> StageSection:

@@ -24,8 +24,9 @@ from qregime.regime.model.parts import (
     Reliability,
     VariableSummary,
 )
-from qregime.regime.model.wording import comparator_name
-from qregime.regime.spec.fields import Outcome
+from qregime.regime.model.survival import CURVE_POINTS, SurvivalCurve
+from qregime.regime.model.wording import comparator_name, treatment_name
+from qregime.regime.spec.fields import Outcome, Spec
 from qregime.report.profiles import Category, Tailoring
 from qregime.report.rules import on_scale
 
@@ -167,6 +168,21 @@ def gains(comparisons: Sequence[Comparison], outcome: Outcome) -> str:
     return _svg(figure)
 
 
+def survival(curves: Sequence[SurvivalCurve], spec: Spec) -> str:
+    figure = Figure(figsize=(_WIDTH, 3.6))
+    axes, below = figure.subplots(2, sharex=True, height_ratios=(3, 1))
+    times, lines = np.linspace(*spec.outcome.bounds, CURVE_POINTS), []
+    for at, each in enumerate(curves):
+        lines += axes.plot(times, each.survival, color=_colour(at), linestyle=("-", "--", "-.")[at % 3])
+        below.plot(times, each.followed, color=_colour(at), linestyle=("-", "--", "-.")[at % 3])
+    axes.set(ylim=(0, 1.03), ylabel="Without the event")
+    below.set(
+        xlim=spec.outcome.bounds, ylim=(0, None), xlabel=_wrapped(spec.outcome.unit or "Time", 50), ylabel="Followed"
+    )
+    _legend(figure, lines, [treatment_name(spec.stages[0].treatment.column, each.treatment) for each in curves])
+    return _svg(figure)
+
+
 def overlap(support: Support) -> str:
     figure = Figure(figsize=(_WIDTH, 2.4))
     axes, edges = figure.subplots(), np.linspace(0, 1, len(support.propensities_followed) + 1)
@@ -201,7 +217,8 @@ def _label_blips(figure: Figure, axes: Axes, tailoring: Tailoring, lines: Sequen
 
 def _blip_label(tailoring: Tailoring) -> str:
     better = "above" if tailoring.spec.outcome.sign > 0 else "below"
-    return f"{_wrapped('Blip against ' + tailoring.treatments[0], 30)}\n({better} 0 is better)"
+    kind = "Log odds ratio" if tailoring.spec.outcome.type == "binary" else "Blip"
+    return f"{_wrapped(f'{kind} against {tailoring.treatments[0]}', 30)}\n({better} 0 is better)"
 
 
 def _legend(figure: Figure, handles: Sequence[Any], labels: Sequence[str]) -> None:

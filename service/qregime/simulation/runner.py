@@ -15,11 +15,17 @@ import numpy as np
 
 from qregime.regime.base.arrays import Floats
 from qregime.regime.base.errors import QregimeError, listed
-from qregime.simulation import care, conduct, departures, evaluating, paper, probabilities
+from qregime.simulation import care, conduct, departures, evaluating, outcomes, paper, probabilities
 from qregime.simulation.study import Observation
 
 STUDIES = (
-    paper.STUDIES | departures.STUDIES | conduct.STUDIES | care.STUDIES | evaluating.STUDIES | probabilities.STUDIES
+    paper.STUDIES
+    | departures.STUDIES
+    | conduct.STUDIES
+    | care.STUDIES
+    | outcomes.STUDIES
+    | evaluating.STUDIES
+    | probabilities.STUDIES
 )
 
 
@@ -39,7 +45,7 @@ class Result:
 
     @property
     def sd(self) -> float:
-        return float(self.values.std(ddof=1))
+        return float(self.values.std(ddof=1)) if len(self.values) > 1 else 0.0
 
     @property
     def error(self) -> float:
@@ -85,12 +91,12 @@ def run_studies(
     ]
     values: dict[tuple[str, str, str, str, str], list[float]] = defaultdict(list)
     with ExitStack() as stack:
-        outcomes: Iterator[list[Observation]] = map(_run, runs)
+        observed: Iterator[list[Observation]] = map(_run, runs)
         if processes > 1:
             pool = ProcessPoolExecutor(processes, multiprocessing.get_context("spawn"))
             stack.callback(pool.shutdown, cancel_futures=True)
-            outcomes = pool.map(_run, runs, chunksize=4)
-        for done, (run, observations) in enumerate(zip(runs, outcomes, strict=True), start=1):
+            observed = pool.map(_run, runs, chunksize=4)
+        for done, (run, observations) in enumerate(zip(runs, observed, strict=True), start=1):
             for analysis, quantity, statistic, value in observations:
                 values[run.study, STUDIES[run.study].settings[run.setting].label, analysis, quantity, statistic].append(
                     value

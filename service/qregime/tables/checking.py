@@ -15,6 +15,7 @@ from qregime.tables.course import NO_CHOICE, FollowUp
 from qregime.tables.flow import loss_warnings, patient_flow
 from qregime.tables.judging import Judge, check_labels
 from qregime.tables.options import ReadRequest
+from qregime.tables.survival import check_horizon
 from qregime.tables.table import Table
 
 _FEWEST_CLUSTERS = 3
@@ -75,6 +76,8 @@ def check_table(table: Table, request: ReadRequest) -> Cohort:
         ),
     )
     _check_design(judge, cohort, plan, fitting=not request.levels)
+    if spec.outcome.type == "survival":
+        check_horizon(cohort, spec)
     return cohort
 
 
@@ -145,7 +148,7 @@ def _check_design(judge: Judge, cohort: Cohort, plan: Plan, *, fitting: bool) ->
             refuse_any("invalid_spec", [fault(f"spec.stages[{index}].treatment.allowed", message)])
     if cohort.clusters is None:
         return
-    followed = ~np.isnan(cohort.outcome)
+    followed = cohort.completed
     if len(np.unique(cohort.clusters[followed])) < _FEWEST_CLUSTERS:
         message = (
             f"Fewer than {_FEWEST_CLUSTERS} clusters with outcomes say nothing of how clusters vary. If treatments "

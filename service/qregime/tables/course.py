@@ -9,16 +9,19 @@ from qregime.regime.base.arrays import Floats, Integers, Mask, Values, as_values
 from qregime.regime.base.document import Notice
 from qregime.regime.base.errors import in_rows, listed
 from qregime.regime.calibration.readings import mean_reading
+from qregime.regime.cohort import FOLLOWED
 from qregime.regime.diagnostics.significance import f_test, with_square
 from qregime.regime.formulas.categories import code_of
 from qregime.regime.formulas.expression import Expression
 from qregime.regime.spec.plan import Plan
 from qregime.tables.categories import Categories
 from qregime.tables.judging import Judge, check_labels
+from qregime.tables.survival import Clock
 
 NO_CHOICE = "If they had no choice there, as responders who continue, say so with `eligible` or `treatment.allowed`."
 BLANKED = "An arm called NA is read as empty, and pandas reads None so too, unless given `keep_default_na=False`."
 _SELECTED = 0.02  # the least share of the variance of entering that can matter
+_LAST_SEEN = "For a patient who was lost, give the time when they were last seen, and 0 for the event."
 _IF_LOST = "If they were lost, `missing: adjust` keeps what is known of them; `missing: drop` can bias the regime."
 
 
@@ -32,6 +35,8 @@ class StageCourse:
     entered: Mask
     """Given an open treatment, with the inputs that it needs."""
     ineligible: Mask
+    settled: Mask
+    """By an event, censoring or the horizon. They are not among those who `reached` it."""
     given: Categories | None
     """The treatments of the eligible, lost or not."""
     openness: Floats
@@ -77,11 +82,13 @@ class FollowUp:
             self._lose(0, "missing_input", spec.weights, np.isnan(self.weights))
         self.usable = ~self.lost & (True if self.weights is None else self.weights != 0)
 
+        self._clock = Clock(judge, spec, self.usable) if spec.outcome.type == "survival" else None
         reached = self.usable
         for index in range(len(spec.stages)):
             self.stages.append(self._follow(index, reached))
             reached = self.stages[-1].entered
         self.outcome = self._outcome()
+        self.numbers |= self._clock.values if self._clock else {}
 
     def lacks(self, name: str) -> Mask:
         values: Floats = self.values[name]
@@ -93,6 +100,9 @@ class FollowUp:
         written = judge.written(column, "max_treatments")
         # If the treatments cannot be read: everyone at the first stage, and no one later.
         has_one = written.codes >= 0 if written else judge.everyone & (not index)
+        came = reached
+        if self._clock and index:
+            reached = self._clock.arrivals(index, came, has_one)
         self._read_inputs(index, reached if self._spec.calibrates_all_read else reached & has_one)
         levels = {name: each.labels for name, each in self.categories.items()}
         if not judge.faults:
@@ -121,6 +131,8 @@ class FollowUp:
         choosing = entering & (openness.sum(axis=1) > 1 if conditions.allowed else True)
         for name in self._plan.inputs(index):
             self._lose_lacking(index, name, choosing)
+        for name, values in self._clock.parts.items() if self._clock and not index else ():
+            self._lose(0, "missing_outcome", name, entering & np.isnan(values) & judge.has(name), advice=_LAST_SEEN)
         if self._spec.missing != "error":  # otherwise they go on, so that all their faults are told at once
             entering = entering & ~self.lost
         if given:
@@ -130,7 +142,15 @@ class FollowUp:
             ~self.usable & ~self.lost & (not index)
         )
         return StageCourse(
-            column, reached, eligibility, entering, ineligible, given, openness, bool(conditions.allowed)
+            column,
+            reached,
+            eligibility,
+            entering,
+            ineligible,
+            came & ~reached,
+            given,
+            openness,
+            bool(conditions.allowed),
         )
 
     def _read_inputs(self, index: int, patients: Mask) -> None:
@@ -139,7 +159,7 @@ class FollowUp:
             self.readings[name] = judge.readings(measurement, patients)
             self.values[name] = mean_reading(self.readings[name].T)
         self.values |= {mean: self.values[name] for mean, name in self._spec.means.items() if name in self.values}
-        for name in (*stage.covariates, *conditions.numbers):
+        for name in (*stage.numbers, *conditions.numbers):
             self.values[name] = self.numbers[name] = judge.numbers(name, patients)
         for name in (*stage.factors, *conditions.factors):
             written = judge.written(name, "max_levels")
@@ -225,9 +245,7 @@ class FollowUp:
         advice: str = "Fill it in.",
     ) -> None:
         if self._spec.missing == "error":
-            last_resort = (
-                _IF_LOST if step or cause == "missing_outcome" else "`missing: drop` leaves such patients out."
-            )
+            last_resort = _IF_LOST if step else "`missing: drop` leaves such patients out."
             self._judge.flag(column, patients, f"{problem}, in {{}}. {advice} {last_resort}")
         if (newly := patients & ~self.lost).any():
             self.losses.append(Lost(step, cause, column, newly))
@@ -236,8 +254,9 @@ class FollowUp:
     def _outcome(self) -> Floats:
         outcome, entered = self._spec.outcome, [stage.entered for stage in self.stages]
         steps = np.sum(entered, axis=0)
-        parts = [self._judge.numbers(name, patients) for name, patients in zip(outcome.columns, entered, strict=False)]
-        for name, part, patients in zip(outcome.columns, parts, entered, strict=False):
+        read = self._judge.flags if outcome.type == "binary" else self._judge.numbers
+        parts = [self._clock.values[FOLLOWED]] if self._clock else list(map(read, outcome.columns, entered))
+        for name, part, patients in zip(() if self._clock else outcome.columns, parts, entered, strict=False):
             lacking = patients & np.isnan(part) & self._judge.has(name)
             if self._spec.missing == "error":
                 self._lose(len(entered), "missing_outcome", name, lacking)

@@ -30,12 +30,14 @@ def patient_flow(followed: FollowUp, levels: Levels) -> Iterator[Flow]:
             stayed = came & ~np.any([~came, *(each.patients for each in losses)], axis=0)
             entered = int((stayed & stages[step].entered if step < len(stages) else stayed).sum())
             ineligible = int((stayed & stages[step].ineligible).sum()) if step < len(stages) else 0
+            settled = int((stayed & stages[step].settled).sum()) if step < len(stages) else 0
             yield Flow(
                 stage=step + 1 if step < len(stages) else None,
                 after=after,
                 patients=came.sum(),
                 ineligible=ineligible,
-                left=stayed.sum() - entered - ineligible,
+                left=stayed.sum() - entered - ineligible - settled,
+                settled=settled,
                 entered=entered,
                 lost=tuple(
                     Loss(cause=cause, column=column, patients=count) for (cause, column), count in merged.items()

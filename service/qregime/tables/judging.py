@@ -9,7 +9,7 @@ from qregime.regime.base.arrays import Floats, Integers, Mask
 from qregime.regime.base.errors import Fault, fault, in_rows, listed, refuse_any, suggestion
 from qregime.regime.formulas.categories import code_of, compared
 from qregime.regime.spec.fields import Measurement, Treatment
-from qregime.regime.spec.plan import Plan
+from qregime.regime.spec.plan import Plan, location_of
 from qregime.tables.categories import Categories, identities
 from qregime.tables.numbers import read_numbers
 from qregime.tables.options import ReadRequest
@@ -64,7 +64,7 @@ class Judge:
         text, huge = text & patients, (np.abs(values) > _LARGEST) & patients
         message = (
             "Not a number in {}. Correct it, clear it, or add its code to `missing_values`. A limit such as <5 is not "
-            "a reading, and categories, true/false among them, belong under `factors`."
+            "a reading, and categories belong under `factors`."
         )
         self.flag(column, text, message)
         self.flag(column, huge, "Infinite, or too large to compute with, in {}. Correct it or clear it.")
@@ -72,6 +72,14 @@ class Judge:
         if (faulty := text | huge).any():
             bounds = (each.bounds for each in self._spec.measurements.values() if column in each.columns)
             values[faulty] = np.clip(0.0, *next(bounds, (0.0, 0.0)))
+        return values
+
+    def flags(self, column: str, patients: Mask) -> Floats:
+        values = self.numbers(column, patients)
+        message = (
+            "Must be 0 or 1, no or yes, or false or true, unlike in {}. Recode it, or add its code to `missing_values`."
+        )
+        self.flag(column, ~np.isin(np.nan_to_num(values), (0, 1)), message)
         return values
 
     def weights(self, column: str) -> Floats | None:
@@ -184,4 +192,4 @@ def _label_faults(plan: Plan, index: int, categories: Mapping[str, Categories]) 
         if name in categories and code_of(constant, categories[name].labels) < 0:
             hint = suggestion(str(constant), categories[name].shared_labels) or " Correct the label, or leave it out."
             message = f"No patient who could be fitted there has {str(constant)!r} for {name!r}.{hint}"
-            yield fault(f"spec.stages[{index}].{part}", message)
+            yield fault(location_of(index, part), message)

@@ -14,6 +14,8 @@ from qregime.tables.table import Table
 
 MISSING = ("", ".", "na", "n/a", "nan", "null", "#n/a", "<na>")
 
+_TRUTHS = ((["true"], "1"), (["false"], "0"))
+_ANSWERS = ((["true", "yes"], "1"), (["false", "no"], "0"))
 _OTHER = {".": ",", ",": "."}
 _SPACERS = " '’\u00a0\u202f"
 
@@ -23,9 +25,12 @@ def read_numbers(table: Table, request: ReadRequest) -> dict[str, tuple[Floats, 
     columns = {name: table.columns[name] for name in request.plan.number_columns if name in table.columns}
     codes = [*MISSING, *(code.lower() for code in request.spec.missing_values)]
     texts = {name: _written(cells.text, codes) for name, cells in columns.items() if cells.text is not None}
-    for name in texts.keys() & {name for each in request.plan.conditions for name in each.numbers}:
-        for word, digit in (("true", "1"), ("false", "0")):  # a flag that only conditions use
-            texts[name] = pc.replace_substring_regex(texts[name], f"(?i)^{word}$", digit)
+    readings = {column for each in request.spec.measurements.values() for column in each.columns}
+    for name in texts.keys() - readings - {request.spec.weights}:
+        for words, digit in _ANSWERS if name in request.spec.outcome.flags else _TRUTHS:
+            texts[name] = pc.if_else(
+                pc.is_in(pc.utf8_lower(texts[name]), pa.array(words)), pa.scalar(digit, pa.large_string()), texts[name]
+            )
     mark = _decimal_mark(texts, table, request)
     results = {}
     for name, cells in columns.items():

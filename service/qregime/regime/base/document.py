@@ -23,8 +23,8 @@ def empty(value: Sized) -> bool:
     return not len(value)
 
 
-def unset(value: bool) -> bool:
-    """Likewise for a switch."""
+def unset(value: int) -> bool:
+    """Likewise for a switch, or a count."""
     return not value
 
 

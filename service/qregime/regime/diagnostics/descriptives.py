@@ -133,9 +133,10 @@ def near_ties(fit: StageFit) -> float:
     It uses the sandwich covariance, since it has to be known before the bootstrap.
     """
     free, treated = np.hsplit(fit.history.regressors, [len(fit.q.beta)])
-    treated = treated - times(free, least_squares(free, treated, fit.weights)[0])
+    slope = fit.q.link.slope(fit.fitted)
+    treated = treated - times(free, least_squares(free, treated, fit.weights * slope)[0])
     weighted = treated.T * fit.weights
-    influence = np.linalg.inv(weighted @ treated) @ (weighted * (fit.responses[:, 0] - fit.fitted))
+    influence = np.linalg.inv((weighted * slope) @ treated) @ (weighted * (fit.responses[:, 0] - fit.fitted))
 
     merits, patients = fit.merits.copy(), np.arange(fit.history.patients)
     best = merits.argmax(axis=1)

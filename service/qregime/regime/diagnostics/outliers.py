@@ -17,7 +17,7 @@ _GAPS = (2.0, 10.0)  # times as far as the next value: the least, and the most t
 
 def outliers(recorded: Recorded) -> Iterator[Notice]:
     cohort, spec = recorded.cohort, recorded.spec
-    columns = {spec.outcome.name: cohort.outcome}
+    columns = {spec.outcome.column or spec.outcome.name: cohort.outcome}
     columns |= {name: cohort.covariates[name] for stage in spec.stages for name in stage.covariates}
     found = {name: far_out(values) for name, values in columns.items()}
     for name, each in spec.measurements.items():

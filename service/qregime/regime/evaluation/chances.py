@@ -9,6 +9,7 @@ from qregime.regime.base.arrays import Floats, Mask, Rows
 from qregime.regime.base.errors import QregimeError
 from qregime.regime.base.logit import Logit
 from qregime.regime.formulas.expectation import design_matrix
+from qregime.regime.learning.censoring import Censoring
 from qregime.regime.learning.history import History
 from qregime.regime.learning.patients import OUTCOME, Patients, eligibility_key
 from qregime.regime.learning.propensity import treatment_logit
@@ -30,8 +31,20 @@ class Chances:
     """(patients,): 1{followed to the next stage or the outcome} / its chance."""
 
     @classmethod
-    def of(cls, patients: Patients, designs: Sequence[StageDesign], index: int) -> "Chances":
-        return cls(propensities(patients, designs[index]), staying(patients, designs, index))
+    def by_stage(cls, patients: Patients, designs: Sequence[StageDesign], censoring: Censoring) -> list["Chances"]:
+        # 1 / G up to each decision that was made, and from there to the end.
+        until = [
+            np.where(patients.entered(each), censoring.arrived[each.index], censoring.complete) for each in designs
+        ]
+        until.append(censoring.complete)
+        return [
+            cls(
+                propensities(patients, design),
+                staying(patients, designs, at, censoring)
+                * np.where(patients.entered(design), until[at + 1] / until[at], 1.0),
+            )
+            for at, design in enumerate(designs)
+        ]
 
     def take(self, rows: Rows) -> "Chances":
         return Chances(self.propensities[rows], self.staying[rows])
@@ -50,11 +63,12 @@ def propensities(patients: Patients, design: StageDesign) -> Floats:
     return chances
 
 
-def staying(patients: Patients, designs: Sequence[StageDesign], index: int) -> Floats:
+def staying(patients: Patients, designs: Sequence[StageDesign], index: int, censoring: Censoring) -> Floats:
     """By a logit on the next stage's `dropout` terms, eligibility and options; after the last, on its regressors."""
     design, later = designs[index], designs[index + 1 : index + 2]
     stayed: Mask = ~np.isnan(patients.values[OUTCOME]) | np.any([patients.entered(each) for each in later], axis=0)
-    rows, history = History.among(design, patients, {}, patients.entered(design))
+    arrived = censoring.arrived[index + len(later)] > 0  # the dead and the censored are never lost
+    rows, history = History.among(design, patients, {}, patients.entered(design) & arrived)
     ratios = np.ones(len(patients))
     if stayed[rows].all():
         return ratios

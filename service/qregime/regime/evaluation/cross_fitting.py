@@ -28,8 +28,8 @@ def cross_fit(
     """`progress` is told the share done. Raises a `QregimeError` that says why, if there can be no evaluation."""
     patients, designs, bootstrap = point.patients, point.designs, point.designs[0].spec.bootstrap
     counted, clusters = patients.came_to(designs[0]), patients.clusters
-    check_size(patients.values[OUTCOME])
-    chances = [Chances.of(patients, designs, index) for index in range(len(designs))]
+    check_size(~np.isnan(patients.values[OUTCOME]) & (point.learned.censoring.complete > 0))
+    chances = Chances.by_stage(patients, designs, point.learned.censoring)
     units = np.arange(len(patients)) if clusters is None else clusters
     folds = min(options.folds, len(np.unique(units[counted])))
     splits: list[tuple[Floats, Floats]] = []
@@ -49,8 +49,8 @@ def cross_fit(
     return Evaluation(folds=folds, repeats=options.repeats, value=value, comparisons=compared, stages=stages)
 
 
-def check_size(outcome: Floats) -> None:
-    if (patients := np.count_nonzero(~np.isnan(outcome))) < FEWEST_PATIENTS:
+def check_size(completed: Mask) -> None:
+    if (patients := np.count_nonzero(completed)) < FEWEST_PATIENTS:
         message = f"There are {patients} patients with an outcome, and a sound interval needs {FEWEST_PATIENTS}."
         raise QregimeError.at("not_estimable", "data", message)
 

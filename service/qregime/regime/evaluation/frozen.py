@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from qregime.regime.base.arrays import Rows
+from qregime.regime.base.arrays import Floats, Rows
 from qregime.regime.base.errors import QregimeError, in_rows
 from qregime.regime.base.least_squares import least_squares
 from qregime.regime.calibration.stored import laws_of
@@ -15,6 +15,7 @@ from qregime.regime.evaluation.drift import drift, drift_warnings
 from qregime.regime.evaluation.scores import Decisions, comparisons, mean_scores, scores
 from qregime.regime.evaluation.support import support
 from qregime.regime.evaluation.verdict import evaluation_warnings, own_patients
+from qregime.regime.learning.censoring import fit_censoring
 from qregime.regime.learning.fixed_regimes import FixedRegimes
 from qregime.regime.learning.history import History
 from qregime.regime.learning.induction import histories, with_others
@@ -31,14 +32,15 @@ _PATIENTS_PER_TERM = 20
 def evaluate_frozen(regime: FittedRegime, cohort: Cohort) -> ExternalEvaluation:
     """`cohort` has the regime's own levels."""
     designs = regime.designs
-    check_size(cohort.outcome)
+    check_size(cohort.completed)
     everyone, fixed = Patients.of(cohort, designs), FixedRegimes.to_evaluate(cohort, designs)
     patients = everyone.take(np.flatnonzero(everyone.came_to(designs[0])))
     known = list(histories(patients, designs, laws_of(regime)))
     for _, history in known:
         _check_answerable(history)
-    decisions = list(_decisions(regime, patients, known, fixed))[::-1]
-    chances = [Chances.of(patients, designs, index) for index in range(len(designs))]
+    censoring = fit_censoring(patients, designs, patients.weights)
+    decisions = list(_decisions(regime, patients, known, fixed, patients.weights * censoring.complete))[::-1]
+    chances = Chances.by_stage(patients, designs, censoring)
 
     moments = mean_scores(scores(patients, decisions, chances, fixed), patients.weights, patients.clusters)
     z = critical_value(regime.spec.bootstrap.confidence, patients.count_clusters())
@@ -46,7 +48,7 @@ def evaluate_frozen(regime: FittedRegime, cohort: Cohort) -> ExternalEvaluation:
     stages = support(patients, [(each.history, each.treatments[:, 0]) for each in decisions], chances)
     evaluation = Evaluation(folds=0, repeats=0, value=value, comparisons=compared, stages=stages)
     drifts = tuple(drift(regime, everyone))
-    said, notices = verdicts(evaluation, regime.spec.outcome.sign), list(evaluation_warnings(evaluation, regime.spec))
+    said, notices = verdicts(evaluation, regime.spec.outcome), list(evaluation_warnings(evaluation, regime.spec))
     if cohort.sha256() == regime.provenance.data_sha256:
         notices = list(own_patients())
         said = [notices[-1].message]
@@ -61,20 +63,25 @@ def evaluate_frozen(regime: FittedRegime, cohort: Cohort) -> ExternalEvaluation:
 
 
 def _decisions(
-    regime: FittedRegime, patients: Patients, known: Sequence[tuple[Rows, History]], fixed: FixedRegimes
+    regime: FittedRegime,
+    patients: Patients,
+    known: Sequence[tuple[Rows, History]],
+    fixed: FixedRegimes,
+    weights: Floats,
 ) -> Iterator[Decisions]:
     """From the last stage back. V is the stored Q plus a regression of what it misses in these patients, so that
     another hospital's level of outcomes costs no precision. It decides nothing, so it flatters nothing."""
     responses = patients.values[OUTCOME][:, None]
     for (rows, history), stored in zip(known[::-1], regime.stages[::-1], strict=True):
         rule, steps = QFunction.of(history.design, stored), fixed.steps(history.design.index)
-        missed = responses[rows] - rule.received(history)
-        usable = np.isfinite(missed).all(axis=1)
+        expected = rule.received(history)
+        missed = (responses[rows] - expected) / np.mean(rule.link.slope(expected))
+        usable = np.isfinite(missed).all(axis=1) & (weights[rows] > 0)
         coefficients = rule.coefficients.repeat(missed.shape[1], axis=1)
         if usable.any():
             terms = slice(max(1, usable.sum() // _PATIENTS_PER_TERM))
             coefficients[terms] += least_squares(
-                history.regressors[usable, terms], missed[usable], patients.weights[rows][usable]
+                history.regressors[usable, terms], missed[usable], weights[rows][usable]
             )[0]
         decisions = Decisions.of(rows, history, rule, QFunction(history.design, coefficients), steps)
         responses = with_others(decisions.values, rows, responses, steps)

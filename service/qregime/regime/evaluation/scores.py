@@ -40,7 +40,7 @@ class Decisions:
             is_open = history.open is None or history.open[:, treatment or 0]
             column[:] = given if treatment is None else np.where(is_open, treatment, first)
         thens = [0, *(step.then for step in steps)]
-        values = (
+        values = q.link.mean(
             q.baselines(history)[:, thens] + q.blips(history)[np.arange(history.patients)[:, None], thens, treatments]
         )
         if not (defined := np.isfinite(values).all(axis=1)).all():
@@ -114,4 +114,5 @@ def comparisons(
         for mean, se in zip(means.tolist(), np.sqrt(variances).tolist(), strict=True)
     )
     rows = zip([None, *fixed.labels(designs)], rest, rest[len(rest) // 2 :], strict=False)
-    return value, tuple(Comparison(treatments=labels, value=other, gain=gain) for labels, other, gain in rows)
+    bounds = designs[0].spec.outcome.bounds
+    return value.within(*bounds), tuple(Comparison.of(*each, bounds) for each in rows)

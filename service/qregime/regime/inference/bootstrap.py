@@ -49,8 +49,8 @@ class Uncertainty:
             for estimate, se, low, high in np.array([point, se, *limits]).T.tolist()
         ]
 
-    def blip_covariance(self, stage: int) -> list[list[float]] | None:
-        return self.spreads[stage].covariance(("blip", stage)).tolist() if self.spreads else None
+    def covariance(self, key: Key) -> list[list[float]] | None:
+        return self.spreads[key[1]].covariance(key).tolist() if self.spreads and key in self.point else None
 
 
 def bootstrap(point: PointEstimate, near_ties: float, progress: Callable[[float], None]) -> Uncertainty:
@@ -93,11 +93,16 @@ def statistics(learned: Learned) -> Statistics:
         ("value", 0): np.array([learned.value]),
         ("comparators", 0): values[1:],
         ("gains", 0): values[0] - values[1:],
+        ("censoring", 0): learned.censoring.gamma,
     }
     for index, stage in enumerate(learned.stages):
         coefficients, free = stage.q.coefficients[:, 0], len(stage.q.design.treatment_free)
-        found["treatment_free", index] = _identified(coefficients[:free], stage.aliases["treatment_free"])
-        found["blip", index] = coefficients[free:]
+        coefficients = _identified(
+            coefficients, stage.aliases["treatment_free"] | {at: [] for at in stage.q.separating}
+        )
+        found["treatment_free", index], found["blip", index] = coefficients[:free], coefficients[free:]
+        if stage.q.design.spec.outcome.type == "binary":  # a difference of probabilities depends on them all
+            found["coefficients", index] = coefficients
         if stage.propensity is not None:
             found["propensity", index] = _identified(stage.propensity, stage.aliases["propensity"]).T.ravel()
     return found

@@ -12,6 +12,7 @@ Key: TypeAlias = tuple[str, int]
 Statistics: TypeAlias = dict[Key, Floats]
 
 _BUFFERED = 64
+_JOINTLY = ("blip", "coefficients")
 
 
 class Spread:
@@ -22,7 +23,7 @@ class Spread:
         ends = accumulate(map(len, point.values()))
         self._places = {key: slice(end - len(each), end) for (key, each), end in zip(point.items(), ends, strict=True)}
         self._counts, self._sums, self._squares = np.zeros((3, len(self._point)))
-        self._products = {key: np.zeros((len(each), len(each))) for key, each in point.items() if key[0] == "blip"}
+        self._products = {key: np.zeros((len(each), len(each))) for key, each in point.items() if key[0] in _JOINTLY}
         self._waiting: list[Floats] = []
         self._draws: list[Floats] | None = [] if keep_draws else None
 

@@ -9,13 +9,14 @@ from functools import cached_property
 
 import numpy as np
 
-from qregime.regime.base.arrays import Floats, Rows, Values, overlaid, rows_of, take
+from qregime.regime.base.arrays import Floats, Rows, Value, Values, overlaid, rows_of, take
 from qregime.regime.base.least_squares import Aliases
 from qregime.regime.calibration.estimating import estimate_law
 from qregime.regime.calibration.joint.maximum import Maximum
 from qregime.regime.calibration.law import Law
 from qregime.regime.calibration.readings import Replicates
 from qregime.regime.formulas.expectation import design_matrix
+from qregime.regime.learning.censoring import Censoring, fit_censoring
 from qregime.regime.learning.fixed_regimes import FixedRegimes, Step
 from qregime.regime.learning.history import History
 from qregime.regime.learning.loss import check_followed, predict_lost
@@ -53,7 +54,7 @@ class StageFit:
     responses: Floats
     """(patients, regimes). For a patient whose outcome is unknown they are predicted."""
     weights: Floats
-    """The patients' own, times dWOLS's; 0 where the outcome is unknown."""
+    """The patients' own, times dWOLS's and the censoring weights; 0 where the outcome is unknown."""
 
     @cached_property
     def merits(self) -> Floats:
@@ -71,6 +72,7 @@ class Learned:
     """The mean of the first stage's best Q."""
     regime_values: Floats
     """The mean outcome under the learned regime, the care observed, and each fixed regime."""
+    censoring: Censoring
 
 
 @np.errstate(all="ignore")
@@ -88,28 +90,39 @@ def learn(
     drawn, laws = rows_of(weights > 0), joint.laws(weights) if joint else {}
     patients, weights = patients.take(drawn), take(weights, drawn)
     calibrations = list(calibrate(patients, designs, weights, laws))
-    responses = patients.values[OUTCOME][:, None]
+    censoring = fit_censoring(patients, designs, weights)
+    # A response counts for as many as were censored before it became known.
+    responses, seen = patients.values[OUTCOME][:, None], censoring.complete
     stages: list[StageFit] = []
     for design in reversed(designs):
         calibrated, calibration = calibrations[design.index]
         choosers, history = History.among(design, patients, calibrated, patients.chose(design))
-        stages.insert(0, fit_stage(history, responses[choosers], weights[choosers], calibration))
+        stages.insert(0, fit_stage(history, responses[choosers], weights[choosers], seen[choosers], calibration))
 
-        steps = fixed.steps(design.index)
+        steps, arrived = fixed.steps(design.index), censoring.arrived[design.index]
         best, passed_back = pseudo_outcomes(stages[0], steps)
         responses = with_others(passed_back, choosers, responses, steps)
+        if design.spec.pseudo_outcome == "predicted":
+            seen = overlaid(seen, choosers, arrived[choosers])
         if design.dropout:
+            seen = np.where(np.isnan(responses[:, 0]) & patients.came_to(design), arrived, seen)
             before = calibrations[design.index - 1][0] if design.index else {}
-            came, history = History.among(design, patients, calibrated | before, patients.came_to(design))
-            responses[came] = predict_lost(history, responses[came], weights[came])
+            came, history = History.among(
+                design, patients, calibrated | before, patients.came_to(design) & (arrived * seen > 0)
+            )
+            responses[came] = predict_lost(history, responses[came], (weights * seen)[came])
 
     counted = rows_of(patients.came_to(designs[0]))
-    shares = weights[counted] / weights[counted].sum()
-    value = shares @ overlaid(responses[:, 0], choosers, best)[counted]
-    values = shares @ responses[counted]
+
+    def mean(values: Floats, ratios: Floats) -> Value:
+        shares = (weights * ratios)[counted]
+        return shares @ values[counted] / shares.sum()
+
+    value = mean(overlaid(responses[:, 0], choosers, best), overlaid(seen, choosers, arrived[choosers]))
+    values = mean(responses, seen)
     if not fixed.observed:
-        values = np.concatenate([values[:1], [shares @ patients.values[OUTCOME][counted]], values[1:]])
-    return Learned(stages, value, values)
+        values = np.concatenate([values[:1], [mean(patients.values[OUTCOME], censoring.complete)], values[1:]])
+    return Learned(stages, value, values, censoring)
 
 
 def calibrate(
@@ -158,12 +171,18 @@ class _Read:
         return calibrated | latest
 
 
-def fit_stage(history: History, responses: Floats, weights: Floats, calibration: CalibrationFit | None) -> StageFit:
-    """Regress on those whose response is known, and predict the others'. Only the last stage has any."""
+def fit_stage(
+    history: History, responses: Floats, weights: Floats, seen: Floats, calibration: CalibrationFit | None
+) -> StageFit:
+    """Regress on those whose response is known, and predict the others'. Only the last stage has any.
+
+    `seen` are the censoring weights, which the propensity does not take.
+    """
     propensity, aliases = None, {"calibration": calibration.aliases} if calibration else {}
     if history.design.propensity:
         propensity, aliases["propensity"] = fit_propensity(history, weights)
         weights = weights * balancing_weights(history, propensity)
+    weights = weights * seen
     if history.design.dropout and (lost := np.isnan(responses[:, :1])).any():
         check_followed(history, np.flatnonzero(lost), ~lost[:, 0], history.design.number)
         weights = weights * ~lost[:, 0]
@@ -184,19 +203,23 @@ def pseudo_outcomes(fit: StageFit, steps: Sequence[Step]) -> tuple[Floats, Float
     baselines, blips = fit.q.baselines(history), fit.q.blips(history)
     options = history.where_open(blips[:, 0], -spec.outcome.sign * np.inf)
     best_blip = options.max(axis=1) if spec.outcome.sign > 0 else options.min(axis=1)
-    best = baselines[:, 0] + best_blip
+    mean, as_given = fit.q.link.mean, fit.responses
+    best = mean(baselines[:, 0] + best_blip)
     if spec.pseudo_outcome == "observed":
         baselines = fit.responses - (blips * history.received[:, None]).sum(axis=2)
+    elif spec.outcome.type == "survival" and any(step.treatment is None for step in steps):
+        as_given = fit.q.received(history)  # the censored pass it back too
     if history.open is not None:
         first = np.take_along_axis(blips, history.open.argmax(axis=1)[:, None, None], axis=2)
         blips = np.where(history.open[:, None], blips, first)
-    passed_back = np.empty((1 + len(steps), history.patients))
+    passed_back: Floats = np.empty((1 + len(steps), history.patients))
     np.add(baselines[:, 0], best_blip, out=passed_back[0])
     for row, (treatment, then) in zip(passed_back[1:], steps, strict=True):
+        np.add(baselines[:, then], blips[:, then, treatment or 0], out=row)
+    passed_back = mean(passed_back)
+    for row, (treatment, then) in zip(passed_back[1:], steps, strict=True):
         if treatment is None:
-            row[:] = fit.responses[:, then]
-        else:
-            np.add(baselines[:, then], blips[:, then, treatment], out=row)
+            row[:] = as_given[:, then]
     return best, passed_back.T
 
 

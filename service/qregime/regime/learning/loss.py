@@ -4,7 +4,6 @@ import numpy as np
 
 from qregime.regime.base.arrays import Floats, Integers, Mask, group
 from qregime.regime.base.errors import QregimeError, in_rows
-from qregime.regime.base.least_squares import least_squares
 from qregime.regime.base.linalg import times
 from qregime.regime.learning.history import History
 from qregime.regime.learning.patients import ROW, eligibility_key
@@ -23,7 +22,7 @@ def predict_lost(history: History, responses: Floats, weights: Floats) -> Floats
     if not len(lost):
         return responses
     design, responses = history.design, responses.copy(order="F")
-    terms = history.matrix(design.dropout)
+    terms, link = history.matrix(design.dropout), design.spec.outcome.link
     has = np.isfinite(terms)
     strata = np.array([history.values[key] for key in (eligibility_key(design), *design.open_keys)]).T
     # Options mean nothing for the ineligible, and no one goes on with none.
@@ -40,8 +39,8 @@ def predict_lost(history: History, responses: Floats, weights: Floats) -> Floats
         # A handful of patients cannot carry every term, so they carry the first, which are the earlier treatments.
         carried = max(design.dropout_treatments, len(donors) // _PATIENTS_PER_TERM)
         columns = terms[:, np.flatnonzero(usable)[:carried]]
-        gamma, _ = least_squares(columns[donors], responses[donors], weights[donors])
-        responses[patients] = times(columns[patients], gamma)
+        gamma = link.regress(columns[donors], responses[donors], weights[donors]).coefficients
+        responses[patients] = link.mean(times(columns[patients], gamma))
     return responses
 
 

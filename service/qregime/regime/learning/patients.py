@@ -9,12 +9,17 @@ import numpy as np
 from qregime.regime.base.arrays import Floats, Integers, Mask, Rows, Values, as_values, derived_key, take
 from qregime.regime.calibration.readings import Replicates, by_signal, mean_reading, uncalibrated
 from qregime.regime.cohort import Cohort
-from qregime.regime.formulas.columns import variables_of
+from qregime.regime.formulas.columns import Column, variables_of
 from qregime.regime.spec.expansion import StageDesign
 
 OUTCOME = derived_key("outcome")
 ROW = derived_key("row")
 _CLUSTER, _WEIGHT = derived_key("cluster"), derived_key("weight")
+
+
+def censoring_key(column: Column) -> str:
+    """A measurement's own name is taken over by its calibrated value."""
+    return derived_key(f"censoring {column.name}") if column.measured else column.key
 
 
 def eligibility_key(design: StageDesign) -> str:
@@ -100,7 +105,9 @@ def _readings(cohort: Cohort, design: StageDesign) -> Replicates:
 
 def _values(cohort: Cohort, designs: Sequence[StageDesign]) -> Values:
     spec, first = designs[0].spec, designs[0].spec.calibration == "first"
-    used = variables_of(column for design in designs for column in (*design.columns, *design.assignment))
+    used = variables_of(
+        column for design in designs for column in (*design.columns, *design.assignment, *design.censoring)
+    )
     given = {OUTCOME: cohort.outcome, ROW: cohort.rows, _CLUSTER: cohort.clusters, _WEIGHT: cohort.weights}
     values: Values = {key: each for key, each in given.items() if each is not None} | cohort.covariates
     values |= {name: as_values(codes) for name, codes in cohort.codes.items()}
@@ -115,4 +122,5 @@ def _values(cohort: Cohort, designs: Sequence[StageDesign]) -> Values:
             values |= {each.key: each(values) for each in column.exact if each.key not in values}
             if not column.measured:
                 values[column.key] = column(values)
+        values |= {censoring_key(column): column(values) for column in design.censoring}
     return values

@@ -15,6 +15,7 @@ from qregime.regime.formulas.expectation import design_matrix
 from qregime.regime.learning.fixed_regimes import FixedRegimes
 from qregime.regime.learning.induction import Learned, StageFit, learn
 from qregime.regime.learning.patients import Patients
+from qregime.regime.learning.q_function import separation_error
 from qregime.regime.spec.choices import Choices
 from qregime.regime.spec.expansion import Shape, StageDesign, check_size, stage_designs
 from qregime.regime.spec.plan import Plan
@@ -35,7 +36,7 @@ class PointEstimate:
     @cached_property
     def _lean(self) -> Patients:
         """Without the mean readings that no regression uses, since every refit copies its patients' rows."""
-        used = variables_of(column for design in self.designs for column in design.columns)
+        used = variables_of(column for design in self.designs for column in (*design.columns, *design.censoring))
         calibrated = {each.name for design in self.designs for each in design.measured}
         return self.patients.without(calibrated | (self.designs[0].spec.means.keys() - used))
 
@@ -55,6 +56,8 @@ class PointEstimate:
         patients, fixed = Patients.of(cohort, designs), FixedRegimes.of(cohort, designs)
         joint = _joint(patients, designs, plan)
         learned = learn(patients, designs, patients.weights, fixed, joint)
+        if separated := [fit.q for fit in learned.stages if fit.q.separating]:
+            raise separation_error(separated[-1])  # a resample may lose a rare level that way, but not the model
         left_out = [dict(_left_out(fit, patients)) for fit in learned.stages]
         if any(left_out):
             shapes = [replace(shape, left_out=each) for shape, each in zip(shapes, left_out, strict=True)]
@@ -98,6 +101,8 @@ def _always_aliased(columns: Sequence[Column], design: StageDesign, patients: Pa
     indicators = (each for column in columns for each in column.factors if isinstance(each, Indicator))
     if design.spec.restricted and any(each.shown_as or each.variable in treatments for each in indicators):
         return False
+    if any(stage.time in variables_of(columns) for stage in design.spec.stages):
+        return False  # a decision may be at one time for all
     with np.errstate(all="ignore"):
         matrix = design_matrix([INTERCEPT, *columns], patients.values, len(patients))
     matrix = matrix[np.isfinite(matrix).all(axis=1)]

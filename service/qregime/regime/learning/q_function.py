@@ -6,19 +6,22 @@ from functools import cached_property
 import numpy as np
 
 from qregime.regime.base.arrays import Floats
-from qregime.regime.base.errors import QregimeError
+from qregime.regime.base.errors import QregimeError, listed
 from qregime.regime.base.least_squares import Aliases, aliasing_error, check_enough, least_squares
 from qregime.regime.base.linalg import times
+from qregime.regime.base.links import Link
 from qregime.regime.formulas.columns import variables_of
 from qregime.regime.learning.history import History
 from qregime.regime.learning.untried import allowed_block, untried
 from qregime.regime.model.parts import FittedStage
 from qregime.regime.spec.expansion import StageDesign
 
+_NAMED = 6
+
 
 @dataclass(frozen=True)
 class QFunction:
-    """Q(h, a) = β'·treatment_free(h) + ψ_a'·blip(h), with ψ = 0 for the reference.
+    """Q(h, a) = β'·treatment_free(h) + ψ_a'·blip(h), with ψ = 0 for the reference; for `binary`, that is its logit.
 
     There is one for each *regime* that may follow this stage: the learned one first, then any fixed ones.
     """
@@ -27,9 +30,16 @@ class QFunction:
     coefficients: Floats
     """(terms, regimes): β, then ψ for each treatment that has a blip."""
 
+    separating: tuple[int, ...] = ()
+    """The terms that settle some patients' binary outcome, so that their coefficients are merely large."""
+
     @classmethod
     def of(cls, design: StageDesign, stored: FittedStage) -> "QFunction":
         return cls(design, np.array([[each.estimate] for each in (*stored.treatment_free, *stored.blip)]))
+
+    @property
+    def link(self) -> Link:
+        return self.design.spec.outcome.link
 
     @property
     def beta(self) -> Floats:
@@ -58,7 +68,7 @@ class QFunction:
 
     def received(self, history: History) -> Floats:
         """Q(h, A), for the treatment that was given: (patients, regimes)."""
-        return times(history.regressors, self.coefficients)
+        return self.link.mean(times(history.regressors, self.coefficients))
 
 
 def contrast_covariance(design: StageDesign, stored: FittedStage) -> Floats | None:
@@ -72,7 +82,7 @@ def contrast_covariance(design: StageDesign, stored: FittedStage) -> Floats | No
 
 
 def regress(history: History, responses: Floats, weights: Floats) -> tuple[QFunction, Aliases]:
-    """(β, ψ) minimise Σ w (response − Q(h, A))², for each column of the (patients, regimes) `responses`.
+    """(β, ψ) solve Σ w · regressors · (response − Q(h, A)) = 0, for each column of the (patients, regimes) `responses`.
 
     The aliases are the treatment-free columns that were left out. A blip that cannot be estimated is an error.
     """
@@ -80,10 +90,24 @@ def regress(history: History, responses: Floats, weights: Floats) -> tuple[QFunc
     check_enough(int(np.count_nonzero(weights)), len(design.regressors), design.location, design.fitted_on)
     history.check_defined("treatment_free")
     history.check_defined("blip")
-    coefficients, aliases = least_squares(history.regressors, responses, weights)
+    coefficients, aliases, separating = design.spec.outcome.link.regress(history.regressors, responses, weights)
     if aliases and max(aliases) >= len(design.treatment_free):
         raise _no_blip(history, aliases, weights)
-    return QFunction(design, coefficients), aliases
+    q = QFunction(design, coefficients, separating)
+    if separating and max(separating) >= len(design.treatment_free):
+        raise separation_error(q)
+    return q, aliases
+
+
+def separation_error(q: QFunction) -> QregimeError:
+    design = q.design
+    names = listed([design.regressors[at] for at in q.separating if at][:_NAMED] or ["Intercept"])
+    message = (
+        f"Separation: among the {design.fitted_on}, some kind of patient always had the same outcome, so the log odds "
+        f"of {names} have no finite value. Merge a rare level with another, or use fewer terms. If a whole arm had "
+        "one outcome, it takes more patients. Check too that no variable was recorded after the outcome."
+    )
+    return QregimeError.at("not_estimable", design.location, message)
 
 
 def _no_blip(history: History, aliases: Aliases, weights: Floats) -> QregimeError:

@@ -121,6 +121,12 @@ def _stage_problems(design: StageDesign, stage: FittedStage) -> Iterator[tuple[s
     elif not np.allclose(np.sqrt(np.diagonal(covariance)), errors, rtol=1e-6, atol=0):
         yield "blip_covariance", "Does not agree with the blip's standard errors."
 
+    whole, size = stage.covariance, len(design.regressors)
+    if (whole is not None) != (design.spec.outcome.type == "binary" and stage.blip_covariance is not None):
+        yield "covariance", "Goes with a binary outcome's `blip_covariance`, and with nothing else."
+    elif whole is not None and not (_has_shape(whole, size, size) and _is_covariance(np.array(whole))):
+        yield "covariance", "Is not a covariance matrix of the stage's coefficients."
+
 
 def _calibration_problems(design: StageDesign, stages: Sequence[FittedStage]) -> Iterator[tuple[str, str]]:
     stored, signals, is_joint = stages[design.index].calibration, design.signals, design.spec.calibration == "joint"

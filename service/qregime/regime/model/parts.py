@@ -1,10 +1,10 @@
 """The parts of a fitted regime, as they are stored and shown. None of them holds a patient's row."""
 
-from typing import TypeAlias
+from typing import Self, TypeAlias
 
 from pydantic import Field, NonNegativeInt, PositiveInt
 
-from qregime.regime.base.document import Document, absent, empty
+from qregime.regime.base.document import Document, absent, empty, unset
 
 Vector: TypeAlias = tuple[float, ...]
 Matrix: TypeAlias = tuple[tuple[float, ...], ...]
@@ -21,6 +21,11 @@ class Estimate(Document):
     """The lower confidence limit."""
     upper: float | None = None
     """The upper confidence limit."""
+
+    def within(self, low: float, high: float) -> Self:
+        """A normal interval, or a doubly robust mean, knows nothing of an outcome's bounds."""
+        ends = {name: getattr(self, name) for name in ("estimate", "lower", "upper")}
+        return self.model_copy(update={name: min(max(end, low), high) for name, end in ends.items() if end is not None})
 
 
 class Coefficient(Estimate):
@@ -200,7 +205,8 @@ class OptionSet(Document):
 
 
 class FittedStage(Document):
-    """One stage's Q-function: the treatment-free part, plus the blip of the treatment given."""
+    """One stage's Q-function: the treatment-free part, plus the blip of the treatment given. For a binary outcome
+    that is the log odds."""
 
     stage: PositiveInt
     """Counted from 1."""
@@ -219,6 +225,8 @@ class FittedStage(Document):
     of each group is its reference."""
     blip_covariance: Matrix | None = None
     """The covariance of `blip` over resamples; null without a bootstrap."""
+    covariance: Matrix | None = Field(default=None, exclude_if=absent)
+    """For a binary outcome with a bootstrap: that of `treatment_free` and `blip` together."""
     naive_blip: tuple[BlipCoefficient, ...]
     """The blip if mean readings are taken as exact: point estimates, for comparison. Empty if nothing is calibrated."""
     propensity: tuple[Coefficient, ...]
@@ -263,6 +271,14 @@ class Comparison(Document):
     gain: Estimate
     """The learned regime's value less that one. When the goal is `minimize`, negative is better."""
 
+    @classmethod
+    def of(
+        cls, treatments: tuple[str, ...] | None, value: Estimate, gain: Estimate, bounds: tuple[float, float]
+    ) -> Self:
+        """Within the outcome's `bounds`."""
+        width = bounds[1] - bounds[0]
+        return cls(treatments=treatments, value=value.within(*bounds), gain=gain.within(-width, width))
+
     def favours_regime(self, sign: float) -> bool:
         """Whether the gain's whole interval is on the better side of 0. `sign` makes more of the outcome better."""
         return all(end is not None and sign * end > 0 for end in (self.gain.lower, self.gain.upper))
@@ -305,6 +321,8 @@ class Flow(Document):
     """At stage 1 they are left out. Later they have left care, with their outcome known."""
     left: NonNegativeInt
     """How many had no further treatment, with their outcome known."""
+    settled: NonNegativeInt = Field(default=0, exclude_if=unset)
+    """For `survival`: how many had their event, were censored or reached the horizon before this decision."""
     entered: NonNegativeInt
     """How many were given an open treatment or, after the last stage, had their outcome."""
     lost: tuple[Loss, ...]

@@ -12,6 +12,7 @@ from qregime.regime.base.limits import UNLIMITED, Limits
 from qregime.regime.model.consistency import checked_designs
 from qregime.regime.model.evaluation import Evaluation
 from qregime.regime.model.parts import BootstrapSummary, Comparison, Estimate, FittedStage, Flow, Provenance
+from qregime.regime.model.survival import FollowUpSummary
 from qregime.regime.spec.expansion import StageDesign
 from qregime.regime.spec.fields import Spec
 
@@ -51,6 +52,8 @@ class FittedRegime(Document):
     """In order."""
     flow: tuple[Flow, ...] = Field(default=(), exclude_if=empty)
     """Every row of the table, stage by stage and arm by arm. A model of format 1 has none."""
+    follow_up: FollowUpSummary | None = Field(default=None, exclude_if=absent)
+    """For a survival outcome."""
     bootstrap: BootstrapSummary
     """What the bootstrap did."""
     warnings: tuple[Notice, ...]

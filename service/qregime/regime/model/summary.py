@@ -7,15 +7,19 @@ from qregime.regime.model.evaluation import Evaluation
 from qregime.regime.model.parts import FittedStage, Flow
 from qregime.regime.model.stored import FittedRegime
 from qregime.regime.model.wording import (
+    coefficient_words,
     comparator_name,
     confidence_interval,
     figure,
+    follow_up_words,
     loss_cause,
+    outcome_words,
     shown_comparisons,
     step_name,
     verdicts,
 )
 from qregime.regime.spec.expansion import StageDesign
+from qregime.regime.spec.fields import Outcome
 
 
 class Summary(str):
@@ -29,16 +33,19 @@ def summarise(regime: FittedRegime) -> Summary:
     spec = regime.spec
     level = f"{spec.bootstrap.confidence * 100:g}% interval"
     parts = [
-        f"Outcome: {spec.outcome.name} ({spec.outcome.direction} is better)\n"
+        f"Outcome: {outcome_words(spec.outcome)} ({spec.outcome.direction} is better)\n"
         f"Method: {spec.method}; calibration: {spec.calibration}"
     ]
     if regime.evaluation:
-        parts.append(_evaluation(regime.evaluation, spec.outcome.sign, level))
+        parts.append(_evaluation(regime.evaluation, spec.outcome, level))
     parts += [
         fill(f"Warning ({notice.code}): {notice.message}", 100, subsequent_indent="  ") for notice in regime.warnings
     ]
     if regime.flow:
         parts.append(_flow(regime.flow))
+    notes = [follow_up_words(regime.follow_up)] if regime.follow_up else []
+    notes.append(coefficient_words(spec.outcome, calibrated=any(stage.calibration for stage in regime.stages)))
+    parts += [fill(each, 100) for each in notes if each]
     for design, stage in zip(regime.designs, regime.stages, strict=True):
         rows = [["Treatment", "Term", "Estimate", "SE", level, "Uncorrected"]]
         naive = [figure(each.estimate) for each in stage.naive_blip] or [""] * len(stage.blip)
@@ -63,13 +70,13 @@ def summarise(regime: FittedRegime) -> Summary:
     return Summary("\n\n".join(parts))
 
 
-def _evaluation(evaluation: Evaluation, sign: float, level: str) -> str:
+def _evaluation(evaluation: Evaluation, outcome: Outcome, level: str) -> str:
     rows = [["Regime", "Value", level, "Learned less this", level]]
     rows.append(["Learned regime", figure(evaluation.value.estimate), confidence_interval(evaluation.value), "", ""])
-    for comparison in shown_comparisons(evaluation.comparisons, sign):
+    for comparison in shown_comparisons(evaluation.comparisons, outcome.sign):
         cells = ((figure(each.estimate), confidence_interval(each)) for each in (comparison.value, comparison.gain))
         rows.append([comparator_name(comparison), *(cell for pair in cells for cell in pair)])
-    lines = [*verdicts(evaluation, sign), table(rows, 1)]
+    lines = [*verdicts(evaluation, outcome), table(rows, 1)]
     lines.append(f"  Cross-fitted and doubly robust: {evaluation.folds} folds, {evaluation.repeats} times.")
     for each in evaluation.stages:
         lines.append(
@@ -99,9 +106,9 @@ def _who(design: StageDesign, stage: FittedStage) -> Iterator[str]:
 
 
 def _flow(flow: Sequence[Flow]) -> str:
-    rows = [["To", "After", "Came", "Ineligible", "Left", "Lost", "Entered"]]
+    rows = [["To", "After", "Came", "Ineligible", "Left", "Ended", "Lost", "Entered"]]
     for each in flow:
-        counts = (each.patients, each.ineligible, each.left, each.lost_patients, each.entered)
+        counts = (each.patients, each.ineligible, each.left, each.settled, each.lost_patients, each.entered)
         rows.append([step_name(each), each.after or "", *(f"{count:,}" if count else "" for count in counts)])
     causes = [
         f"  Lost before {step_name(each)}{f', after {each.after}' if each.after else ''}: "

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 
 from qregime.regime.model.evaluation import Evaluation
 from qregime.regime.model.parts import Comparison, Estimate, Flow, Loss
+from qregime.regime.model.survival import FollowUpSummary
+from qregime.regime.spec.fields import Outcome
 
 NO_OVERLAP = "Too many patients had next to no chance of one of their options for any gain to be shown."
 _MOST_SHOWN = 9
@@ -22,6 +24,57 @@ def figure(value: float | None) -> str:
     if value is None:
         return ""
     return f"{value:,.0f}" if 999.5 <= abs(value) < 1e15 else f"{value + 0.0:#.3g}".rstrip(".")
+
+
+def outcome_words(outcome: Outcome) -> str:
+    """What a value is."""
+    if outcome.type == "binary":
+        return f"the probability of {outcome.name}"
+    if outcome.type == "survival":
+        return f"mean {outcome.label or 'time without the event'} within {outcome.horizon:g}{_unit(outcome)}"
+    return outcome.name + (f" in {outcome.unit}" if outcome.unit else "")
+
+
+def value_words(value: float | None, outcome: Outcome) -> str:
+    """A mean outcome, for a table."""
+    return f"{value:.1%}" if outcome.type == "binary" and value is not None else figure(value)
+
+
+def gap_words(gap: float | None, outcome: Outcome) -> str:
+    """A difference of two, for a table. Of probabilities it is in percentage points."""
+    return f"{100 * gap + 0.0:.1f}" if outcome.type == "binary" and gap is not None else figure(gap)
+
+
+def difference(gap: float, outcome: Outcome) -> str:
+    """Such as 'remission is 8.0 points more likely', to go before 'than with'."""
+    size = gap_words(abs(gap), outcome)
+    if outcome.type == "binary":
+        return f"{outcome.name} is {size} points {'more' if gap >= 0 else 'less'} likely"
+    if outcome.type == "survival":
+        more = "more" if gap >= 0 else "fewer" if outcome.unit else "less"
+        return f"{size} {more} {outcome.unit or 'time'} out of {outcome.horizon:g}"
+    return f"{outcome.name} is {size}{_unit(outcome)} {'higher' if gap >= 0 else 'lower'}"
+
+
+def coefficient_words(outcome: Outcome, *, calibrated: bool) -> str:
+    """What needs saying of the coefficients' scale."""
+    if outcome.type != "binary":
+        return f"Coefficients are in {outcome.unit or 'the units of time'}." * (outcome.type == "survival")
+    return "Coefficients are log odds." + calibrated * (
+        " They are those given the readings, so somewhat nearer 0 than those on true values. Decisions barely change."
+    )
+
+
+def follow_up_words(summary: FollowUpSummary) -> str:
+    return (
+        f"{summary.events:,} had the event before the horizon, {summary.reached_horizon:,} were followed up to it, "
+        f"and {summary.censored:,} were censored. With their censoring weights, the first two kinds are worth "
+        f"{summary.effective_patients:,} patients."
+    )
+
+
+def _unit(outcome: Outcome) -> str:
+    return f" {outcome.unit}" if outcome.unit else ""
 
 
 def confidence_interval(estimate: Estimate) -> str:
@@ -46,10 +99,15 @@ def step_name(flow: Flow) -> str:
     return "the outcome" if flow.stage is None else f"stage {flow.stage}"
 
 
-def verdicts(evaluation: Evaluation, sign: float) -> list[str]:
+def verdicts(evaluation: Evaluation, outcome: Outcome) -> list[str]:
     """One plain sentence on the care observed, and one on giving everyone the same."""
-    observed, *fixed = evaluation.comparisons
-    lines = [f"The regime is {_better(evaluation.shows_gain([observed], sign))} than the care observed."]
+    (observed, *fixed), sign = evaluation.comparisons, outcome.sign
+    shown = evaluation.shows_gain([observed], sign)
+    lines = [
+        f"The regime is {_better(shown)} than the care observed"
+        + f": {difference(observed.gain.estimate, outcome)}" * (shown and outcome.type != "continuous")
+        + "."
+    ]
     if same := next((each for each in fixed if each.gain.estimate == 0 == each.gain.se), None):
         lines.append(
             f"Tailoring changes nothing: it gives everyone {', then '.join(same.treatments or ())}, if that is open."

@@ -1,5 +1,6 @@
 """One new patient on their way through the stages, and whether each stage has a choice to make for them."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
@@ -57,6 +58,8 @@ class Gate:
     def admit(self, case: Case, eligible: float = 1.0, openness: Sequence[float] = ()) -> list[bool] | None:
         """The open options, if the Q-function is to weigh them. Otherwise the case is answered or stopped here."""
         design, open_ = self._design, self._all
+        if self._declared.time and not self._in_time(case, self._declared.time):
+            return None
         if eligible == 0:
             case.ineligible = {
                 "stage": design.number,
@@ -102,6 +105,16 @@ class Gate:
             for at, label in enumerate(self._design.treatments)
             if not open_[at]
         ]
+
+    def _in_time(self, case: Case, name: str) -> bool:
+        spec, time = self._design.spec, case.values.get(name, math.nan)
+        if time < case.values.get(spec.stages[self._design.index - 1].time or "", 0.0):
+            message = "Is before the decision that precedes it. Times count from stage 1's decision, at 0."
+            case.error = QregimeError.at("invalid_patient", f"{case.root}.covariates.{name}", message)
+        elif time >= spec.outcome.bounds[1]:
+            reason = f"It is only for decisions before the horizon, {spec.outcome.horizon:g}."
+            case.ineligible = {"stage": self._design.number, "reason": reason}
+        return not (case.error or case.ineligible)
 
     def _why_unseen(self, case: Case, open_: Sequence[bool]) -> str:
         """Why the Q-function says nothing of this patient, if it does not. An unseen level is not the base level."""

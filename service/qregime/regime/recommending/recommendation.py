@@ -31,7 +31,8 @@ class Option:
     """Its label."""
     value: float | None
     """The expected outcome with this treatment now and the best ones later. Null if it is the only option, and the
-    model has no Q for such a patient."""
+    model has no Q for such a patient. For a binary outcome it is a probability, and for survival a mean time up to the
+    horizon, from stage 1's decision."""
     blip: float | None
     """That value less the first option's, which is the reference if that is open."""
     interval: Annotated[Interval | None, Field(exclude_if=absent)] = None

@@ -39,7 +39,9 @@ class Rule:
             np.zeros(2 * [len(stage.blip)]) if stage.blip_covariance is None else np.array(stage.blip_covariance)
         )
         covariance *= (self._z / critical_value(design.spec.bootstrap.confidence)) ** 2
-        self._assessor = Assessor(design, self._sign * self._q.psi[:, :, 0], covariance)
+        self._assessor = Assessor(self._q, covariance)
+        self._whole = None if stage.covariance is None else np.array(stage.covariance)
+        self._binary = design.spec.outcome.type == "binary"
 
     def apply(self, history: History, open_: Mask, errors: Floats) -> Iterator[tuple[int, Fields] | None]:
         """For each patient, the best of their (patients, treatments) open options and their `StageRecommendation`.
@@ -47,11 +49,19 @@ class Rule:
         None where the model is undefined or overflows. `errors` are `Calibrator.next_errors`.
         """
         blips, patients, base = self._q.blips(history)[:, 0], np.arange(history.patients), open_.argmax(axis=1)
-        values, best = self._q.baselines(history) + blips, np.where(open_, self._sign * blips, -np.inf).argmax(axis=1)
-        blips = blips - blips[patients, base, None]
-        doubt, margins = self._assessor.assess(history, open_, best, errors), self.margins(history, base)
-        numbers = (values, blips, blips - margins, blips + margins, doubt.probability_best)
-        table = np.concatenate([*numbers, doubt.probability_of_change, doubt.expected_gain, history.blip], axis=1)
+        baselines, best = self._q.baselines(history), np.where(open_, self._sign * blips, -np.inf).argmax(axis=1)
+        values = self._q.link.mean(baselines + blips)
+        blips = (values if self._binary else blips).copy()
+        blips -= blips[patients, base, None]
+        margins = self.risk_margins(history, values, base) if self._binary else self.margins(history, base)
+        limits = (
+            np.clip([blips - margins, blips + margins], -1, 1) if self._binary else (blips - margins, blips + margins)
+        )
+        doubt = self._assessor.assess(history, open_, best, errors)
+        numbers = (values, blips, *limits, doubt.probability_best)
+        table = np.concatenate(
+            [*numbers, doubt.probability_of_change, doubt.expected_gain, history.blip, baselines], axis=1
+        )
         defined = (np.abs(table).max(axis=1) < _LARGEST).tolist()
 
         arms, readable, intervals = len(self._design.treatments), self._assessor.readable, self._covariance is not None
@@ -101,6 +111,20 @@ class Rule:
         margins: Floats = self._z * np.sqrt(np.maximum(np.matvec(halves, terms), 0.0))
         return margins
 
+    def risk_margins(self, history: History, values: Floats, base: Integers) -> Floats:
+        """z √(g' Cov(β, ψ) g) by the delta method, for g = ∂(p_a − p_base) / ∂(β, ψ): (patients, treatments)."""
+        if self._whole is None:
+            return np.zeros(values.shape)
+        arms, patients = len(self._design.treatments), np.arange(history.patients)
+        own = np.eye(arms)[:, self._design.choices.contrasts, None] * history.blip[:, None, None]
+        free = history.treatment_free[:, None].repeat(arms, axis=1)
+        gradients = (
+            np.concatenate([free, own.reshape(len(own), arms, -1)], axis=2) * self._q.link.slope(values)[..., None]
+        )
+        gradients = np.ascontiguousarray(gradients - gradients[patients, base, None])
+        margins: Floats = self._z * np.sqrt(np.maximum(np.vecdot(np.vecmat(gradients, self._whole), gradients), 0.0))
+        return margins
+
     def extrapolations(self, history: History, options: Sequence[Sequence[bool]]) -> Iterator[tuple[int, str]]:
         """Each with the position of its patient."""
         design = self._design
@@ -121,6 +145,14 @@ class Rule:
                 f"No patient had just these options at stage {design.number}, so their values may be off by a constant."
             )
             yield patient, message
+        if (horizon := design.spec.outcome.horizon) is not None:
+            values = self._q.baselines(history) + self._q.blips(history)[:, 0]
+            for patient in np.flatnonzero((((values < 0) | (values > horizon)) & options).any(axis=1)).tolist():
+                message = (
+                    f"A value at stage {design.number} is outside 0 to the horizon, so the linear model does not hold "
+                    "for this patient, and may overstate the blips."
+                )
+                yield patient, message
         for at, patient in zip(*self._outside(history).nonzero(), strict=True):
             each = self._variables[at]
             message = (

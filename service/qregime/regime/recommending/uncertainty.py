@@ -13,7 +13,7 @@ from qregime.regime.base.linalg import square_root, times
 from qregime.regime.formulas.columns import variables_of
 from qregime.regime.formulas.expectation import covariance_key, design_matrix, shifted
 from qregime.regime.learning.history import History
-from qregime.regime.spec.expansion import StageDesign
+from qregime.regime.learning.q_function import QFunction
 
 _NODES = 2048
 _READING_NODES = 1000
@@ -29,22 +29,26 @@ class Doubt:
 
 
 class Assessor:
-    """For one stage. `merits` are (treatments, terms) blip coefficients, signed so that more is better."""
-
-    def __init__(self, design: StageDesign, merits: Floats, covariance: Floats) -> None:
-        self._design = design
-        self._merits = merits
+    def __init__(self, q: QFunction, covariance: Floats) -> None:
+        """`covariance` is that of the blip's coefficients."""
+        self._design = design = q.design
+        self._q = q
+        self._sign = design.spec.outcome.sign
+        self._merits = self._sign * q.psi[:, :, 0]
         self._contrasts = design.choices.contrasts
         self._covariance = covariance
-        self._variables = variables_of(design.blip)
-        self._tailoring = [
-            name for name in design.spec.measurements if any(name in c.measurements for c in design.blip)
-        ]
+        # What a blip in log odds is worth depends on where the patient stands.
+        self._free = design.treatment_free if design.spec.outcome.type == "binary" else ()
+        columns = (*design.blip, *self._free)
+        self._variables = [*variables_of(columns), *(design.option_keys if self._free else ())]
+        self._tailoring = [name for name in design.spec.measurements if any(name in c.measurements for c in columns)]
         self._logged = design.spec.logged
         self._keys = [[covariance_key(first, second) for second in self._tailoring] for first in self._tailoring]
         self.readable = [each.name for each in design.measured if each.stage == design.index]
         self._shift_keys = [[covariance_key(read, each) for each in (*self._tailoring, read)] for read in self.readable]
-        self._closed_form = len(self._contrasts) == 1 and all(column.degree <= 1 for column in design.blip)
+        self._closed_form = (
+            len(self._contrasts) == 1 and all(column.degree <= 1 for column in design.blip) and not self._free
+        )
 
     def assess(self, history: History, open_: Mask, best: Integers, errors: Floats) -> Doubt:
         """`errors` are the (patients, `readable`) error variances of one more reading."""
@@ -57,9 +61,7 @@ class Assessor:
             values = {name: history.values[name][at : at + 1] for name in self._variables}
             options = open_[at].nonzero()[0]
             chances[at, options] = self.probability_best(values, spread[at], options)
-            changes[at], gains[at] = self.remeasure(
-                values, spread[at], shifts[at], self._merits[options] - self._merits[best[at]]
-            )
+            changes[at], gains[at] = self.remeasure(values, spread[at], shifts[at], options, best[at])
         return Doubt(chances, changes, gains)
 
     def shifts(self, history: History, errors: Floats) -> Floats:
@@ -86,10 +88,12 @@ class Assessor:
             left.append(int(np.count_nonzero(undecided)))
         return [(before - after) / (len(top) or math.nan) for before, after in pairwise([*left, 0])]
 
-    def remeasure(self, values: Values, spread: Floats, shifts: Floats, rivals: Floats) -> tuple[Floats, Floats]:
-        """P(gain > 0) and E[gain], where gain = max_a (ψ_a − ψ_best)'·blip after one more reading, for one patient.
+    def remeasure(
+        self, values: Values, spread: Floats, shifts: Floats, options: Integers, best: int
+    ) -> tuple[Floats, Floats]:
+        """P(gain > 0) and E[gain], where gain = max_a Q(h, a) − Q(h, best) after one more reading, for one patient.
 
-        `rivals` has each open option's ψ_a − ψ_best. The results are (measurements read again,), over evenly likely
+        The results are (measurements read again,), over evenly likely
         values of that reading.
         """
         moves = (shifts.T[:, :, None] * _quantiles()).reshape(len(spread), size := len(shifts) * _READING_NODES)
@@ -98,7 +102,12 @@ class Assessor:
             after = (spread - shifts[:, :, None] * shifts[:, None]).repeat(_READING_NODES, axis=0)
             moved |= {key: after[:, row, at] for row, keys in enumerate(self._keys) for at, key in enumerate(keys)}
         terms = design_matrix(self._design.blip, moved, size, expected=self._design.expected)
-        gains = (rivals @ terms.T).max(axis=0).reshape(-1, _READING_NODES)
+        gains = ((self._merits[options] - self._merits[best]) @ terms.T).max(axis=0)
+        if self._free:
+            kept = design_matrix(self._free, moved, size, expected=self._design.expected) @ self._q.beta[:, 0]
+            kept += terms @ self._q.psi[best, :, 0]
+            gains = np.abs(self._q.link.mean(kept + self._sign * gains) - self._q.link.mean(kept))
+        gains = gains.reshape(-1, _READING_NODES)
         totals, defined = gains.sum(axis=1), _READING_NODES
         if not math.isfinite(totals.sum()):
             defined, gains = np.isfinite(gains).sum(axis=1), np.where(np.isfinite(gains), gains, 0.0)

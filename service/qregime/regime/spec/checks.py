@@ -31,8 +31,19 @@ def option_faults(spec: Spec) -> Iterator[Fault]:
         yield fault("spec.nonlinear", f"`expected` {exact}")
     if spec.method == "dwols" and spec.pseudo_outcome == "predicted":
         yield fault("spec.pseudo_outcome", "`dwols` is doubly robust only with the `observed` pseudo-outcome.")
+    if spec.outcome.type == "binary" and (spec.method == "dwols" or spec.pseudo_outcome == "observed"):
+        field, option = ("method", "dwols") if spec.method == "dwols" else ("pseudo_outcome", "observed")
+        message = (
+            f"`{option}` adds regrets to the outcome, which has no meaning for a `binary` one on the logit. Leave it "
+            "out. Or leave out `outcome.type`: blips are then differences in risk, but values can leave 0 to 1."
+        )
+        yield fault(f"spec.{field}", message)
     for index, stage in enumerate(spec.stages):
         location = f"spec.stages[{index}]"
+        if stage.time is None and index and spec.outcome.type == "survival":
+            yield fault(f"{location}.time", "`survival` needs the column with the time of each later decision.")
+        elif stage.time is not None and not (index and spec.outcome.type == "survival"):
+            yield fault(f"{location}.time", "Is for `survival`, from stage 2 on. Stage 1's decision is at time 0.")
         if spec.method == "dwols" and stage.propensity is None:
             yield fault(f"{location}.propensity", "`dwols` needs a propensity formula at every stage.")
         if stage.dropout is not None and (spec.missing != "adjust" or not index):
@@ -54,7 +65,7 @@ def option_faults(spec: Spec) -> Iterator[Fault]:
 
 
 def naming_faults(spec: Spec) -> Iterator[Fault]:
-    names = Counter(name for stage in spec.stages for name in (*stage.variables, stage.treatment.column))
+    names = Counter(name for stage in spec.stages for name in (*stage.inputs, stage.treatment.column))
     repeated = [name for name, count in names.items() if count > 1]
     for name in repeated:
         yield fault("spec.stages", f"{name!r} is declared more than once. A name can be used from its stage on.")
@@ -79,7 +90,7 @@ def naming_faults(spec: Spec) -> Iterator[Fault]:
 
 def known_at(spec: Spec, index: int) -> set[str]:
     """The variables that are known when a stage's treatment is chosen."""
-    known = {name for stage in spec.stages[: index + 1] for name in stage.variables}
+    known = {name for stage in spec.stages[: index + 1] for name in stage.inputs}
     known |= {mean for mean, name in spec.means.items() if name in known}
     return known | {stage.treatment.column for stage in spec.stages[:index]}
 
@@ -93,12 +104,13 @@ def is_undeclared(spec: Spec, index: int, name: str) -> bool:
 
 def formula_problems(spec: Spec, index: int, part: str, terms: tuple[Term, ...]) -> Iterator[str]:
     known = known_at(spec, index) | set((spec.outcome.per_stage or ())[:index] if part == "dropout" else ())
+    known |= {spec.stages[0].treatment.column} if part == "censoring" else set()
     for term in terms:
         for factor in term:
             yield from (_why_unknown(spec, index, name, known) for name in factor.variables if name not in known)
             if not factor.is_variable:
                 yield from _kind_problems(factor, set(spec.label_columns))
-        if spec.nonlinear == "expected":
+        if spec.nonlinear == "expected" and part != "censoring":
             yield from _quadrature_problems(Column.of(term, spec.measurements, spec.logged))
 
 
@@ -137,7 +149,7 @@ def _why_unknown(spec: Spec, index: int, name: str, known: set[str]) -> str:
     if name == spec.stages[index].treatment.column:
         return f"{name!r} is this stage's treatment, which is still to be chosen. The blip is multiplied by it already."
     for number, stage in enumerate(spec.stages, start=1):
-        if name in (*stage.variables, stage.treatment.column):
+        if name in (*stage.inputs, stage.treatment.column):
             return f"{name!r} belongs to stage {number}, and is not known yet at stage {index + 1}."
     for measurement, each in spec.measurements.items():
         if name in each.columns:

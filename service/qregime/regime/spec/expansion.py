@@ -1,7 +1,7 @@
 """Each stage's model, once the levels of factors and treatments are known. Fitting and recommending share it."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -71,6 +71,8 @@ class StageDesign:
     assignment: tuple[Column, ...]
     """The propensity's terms in an evaluation."""
     dropout: tuple[Column, ...]
+    censoring: tuple[Column, ...]
+    """Of its hazard, without an intercept. Only stage 1 has any."""
     measured: tuple[Measured, ...]
     """The measurements that this stage calibrates."""
     given: tuple[Column, ...]
@@ -147,7 +149,7 @@ class StageDesign:
     @cached_property
     def own_inputs(self) -> tuple[str, ...]:
         """What the stage adds to a patient's history: its variables, and the columns that its conditions bring."""
-        return (*self.spec.stages[self.index].variables, *self.conditions.numbers, *self.conditions.factors)
+        return (*self.spec.stages[self.index].inputs, *self.conditions.numbers, *self.conditions.factors)
 
     @cached_property
     def dropout_treatments(self) -> int:
@@ -171,6 +173,11 @@ class StageDesign:
         return [derived_key(f"open {self.index} {code}") for code in range(len(self.treatments))] * bool(
             self.conditions.allowed
         )
+
+    @property
+    def option_keys(self) -> tuple[str, ...]:
+        """Where they say which set and group of options a patient has."""
+        return _option_keys(self.index) if self.open_keys else ()
 
     def option_values(self, openness: Floats) -> Values:
         """What the stage's columns need of (patients, treatments) open options."""
@@ -202,7 +209,13 @@ def stage_designs(plan: Plan, levels: Levels, shapes: Sequence[Shape]) -> tuple[
 
 def check_size(patients: int, designs: Sequence[StageDesign], plan: Plan, refits: int) -> None:
     terms = sum(
-        max(len(design.regressors), len(design.given), len(design.propensity_terms), len(design.dropout))
+        max(
+            len(design.regressors),
+            len(design.given),
+            len(design.propensity_terms),
+            len(design.dropout),
+            len(design.censoring),
+        )
         for design in designs
     )
     plan.limits.check("max_cells", patients * terms, "spec.stages", "patients × terms")
@@ -238,7 +251,7 @@ def _stage_design(plan: Plan, index: int, levels: Levels, shapes: Sequence[Shape
     blips = len(shape.choices.contrasts) + len(groups) - 1
     terms = coding.count(formulas.treatment_free) + len(sets) - 1 + blips * coding.count(formulas.blip)
     propensity = coding.count(formulas.propensity) * (spec.stages[index].propensity is not None)
-    widest = max(terms, propensity, for_all.count(formulas.dropout), len(given))
+    widest = max(terms, propensity, for_all.count(formulas.dropout), for_all.count(formulas.censoring), len(given))
     plan.limits.check("max_terms", widest, f"spec.stages[{index}]", "terms after expansion")
 
     blip = coding.expand(formulas.blip)
@@ -280,6 +293,7 @@ def _stage_design(plan: Plan, index: int, levels: Levels, shapes: Sequence[Shape
         propensity=kept["propensity"],
         assignment=(*coding.expand(formulas.propensity), *(Column.of([each], ()) for each in sets[1:])),
         dropout=dropout,
+        censoring=replace(for_all, measurements=tuple(spec.measurements)).expand(formulas.censoring)[1:],
         measured=measured,
         given=kept["calibration"],
         unseen={name: frozenset(map(levels[name].index, each)) for name, each in shape.unseen.items() if name in used},

@@ -10,6 +10,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from qregime.regime.base.document import Document, absent, empty, unset
 from qregime.regime.base.labels import NUMBER, label, number
+from qregime.regime.base.links import IDENTITY, LOGIT, Link
 from qregime.regime.formulas.expression import mean_name
 
 _LEAST_LOGGED = 1e-50
@@ -47,6 +48,24 @@ class Outcome(Document):
     """One outcome column for each stage, in order."""
     combine: Literal["mean", "sum"] | None = None
     """How the `per_stage` outcomes of the stages that a patient entered become one."""
+    type: Literal["continuous", "binary", "survival"] = Field(
+        default="continuous", exclude_if=lambda each: each == "continuous"
+    )
+    """`binary` is for 0/1, no/yes or false/true: values are then probabilities, and coefficients log odds. With
+    `survival`, `column` is the time followed, and values are mean survival times up to the `horizon`."""
+    event: Name | None = Field(default=None, exclude_if=absent)
+    """For `survival`: the column that is 1 if the time ended in the event, and 0 if it was censored."""
+    horizon: Annotated[float, Field(gt=0, le=1e50), BeforeValidator(number)] | None = Field(
+        default=None, exclude_if=absent
+    )
+    """For `survival`: the time up to which survival counts. Many patients must have been followed that long."""
+    censoring: str | None = Field(default=None, exclude_if=absent)
+    """For `survival`: a formula for the hazard of censoring, of stage 1's variables and treatment. Default: all of
+    them. Measurements are taken at their mean reading."""
+    label: Name | None = Field(default=None, exclude_if=absent)
+    """What people call the outcome, such as `remission`."""
+    unit: Name | None = Field(default=None, exclude_if=absent)
+    """Such as `months` or `mmHg`."""
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -54,15 +73,37 @@ class Outcome(Document):
             raise ValueError("Give either `column` or `per_stage`")
         if (self.per_stage is None) != (self.combine is None):
             raise ValueError("`per_stage` and `combine` go together")
+        if self.type != "continuous" and self.per_stage:
+            raise ValueError(
+                f"A `{self.type}` outcome is one `column`: the sum or mean of `per_stage` ones is not {self.type}"
+            )
+        if self.type == "survival" and (self.event is None or self.horizon is None):
+            raise ValueError("`survival` needs `event` and `horizon`")
+        if self.type != "survival" and (self.event, self.horizon, self.censoring) != (None, None, None):
+            raise ValueError("`event`, `horizon` and `censoring` need `type: survival`")
         return self
 
     @property
+    def link(self) -> Link:
+        return LOGIT if self.type == "binary" else IDENTITY
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """Of any mean outcome."""
+        return (-math.inf, math.inf) if self.type == "continuous" else (0.0, self.horizon or 1.0)
+
+    @property
+    def flags(self) -> tuple[str, ...]:
+        """Its columns of yes or no."""
+        return self.columns if self.type == "binary" else (self.event,) if self.event else ()
+
+    @property
     def columns(self) -> tuple[str, ...]:
-        return (self.column,) if self.column else self.per_stage or ()
+        return self.per_stage or tuple(filter(None, (self.column, self.event)))
 
     @property
     def name(self) -> str:
-        return self.column or f"the {self.combine} of {', '.join(self.columns)}"
+        return self.label or self.column or f"the {self.combine} of {', '.join(self.columns)}"
 
     @property
     def direction(self) -> str:
@@ -160,14 +201,27 @@ class Stage(Document):
     dropout: str | None = Field(default=None, exclude_if=absent)
     """For `missing: adjust`, from stage 2 on: a formula of what is known about patients lost before this stage.
     Default: the stage before's regressors and, with `per_stage`, its outcome times its treatment."""
+    time: Name | None = Field(default=None, exclude_if=absent)
+    """For `survival`, from stage 2 on: the column with the time of this decision, on the outcome's clock. It always
+    joins the treatment-free part, and may be a covariate too."""
 
     @property
     def variables(self) -> tuple[str, ...]:
         return (*self.measurements, *self.covariates, *self.factors)
 
     @property
+    def numbers(self) -> tuple[str, ...]:
+        """The error-free ones."""
+        return (*self.covariates, self.time) if self.time and self.time not in self.covariates else self.covariates
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        """Its `variables`, and its time."""
+        return (*self.measurements, *self.numbers, *self.factors)
+
+    @property
     def number_columns(self) -> tuple[str, ...]:
-        return (*(column for each in self.measurements.values() for column in each.columns), *self.covariates)
+        return (*(column for each in self.measurements.values() for column in each.columns), *self.numbers)
 
 
 class Bootstrap(Document):

@@ -20,12 +20,13 @@ _T = TypeVar("_T")
 
 @dataclass(frozen=True)
 class Formulas:
-    """One stage's terms. `dropout` is empty unless the lost are kept."""
+    """One stage's terms. `dropout` is empty unless the lost are kept, and `censoring` but at stage 1 of `survival`."""
 
     treatment_free: tuple[Term, ...]
     blip: tuple[Term, ...]
     propensity: tuple[Term, ...]
     dropout: tuple[Term, ...]
+    censoring: tuple[Term, ...]
 
 
 @dataclass(frozen=True)
@@ -66,11 +67,11 @@ class Plan:
         spec, formulas = self.spec, self.formulas[index]
         terms = (*formulas.treatment_free, *formulas.blip, *formulas.propensity)
         used = {name for term in terms for factor in term for name in factor.variables}
-        needed = {*spec.stages[index].variables, *(spec.means.get(name, name) for name in used)}
+        needed = {*spec.stages[index].inputs, *(spec.means.get(name, name) for name in used)}
         for at, stage in enumerate(spec.stages[: index + 1]):
             if at == index or used & set(stage.measurements):
                 needed |= set(self.calibration_inputs(at))
-        return tuple(name for stage in spec.stages[: index + 1] for name in stage.variables if name in needed)
+        return tuple(name for stage in spec.stages[: index + 1] for name in stage.inputs if name in needed)
 
     def calibration_inputs(self, index: int) -> tuple[str, ...]:
         """The variables that a patient must have for the stage's calibration to apply."""
@@ -95,6 +96,11 @@ class Plan:
             yield from ((part, factor) for term in terms for factor in term)
 
 
+def location_of(index: int, part: str) -> str:
+    """Of a stage's formula or condition."""
+    return "spec.outcome.censoring" if part == "censoring" else f"spec.stages[{index}].{part}"
+
+
 class _Parser:
     """What is wrong goes to `faults`, so that all of it is told at once."""
 
@@ -108,9 +114,11 @@ class _Parser:
         before: list[Term] = []
         for index, stage in enumerate(self._spec.stages):
             own = [self._linear(Expression.variable, name) for name in stage.variables]
-            history += own
+            timing = [(Expression.variable(stage.time),)] if stage.time else []
+            history += own + timing
             parse = partial(self._formula, index)
-            free, blip = parse("treatment_free") or with_intercept(history), parse("blip") or with_intercept(own)
+            free = with_intercept([*(parse("treatment_free") or history), *timing])
+            blip = parse("blip") or with_intercept(own)
             seen = [
                 self._linear(Expression.mean if name in stage.measurements else Expression.variable, name)
                 for name in stage.variables
@@ -118,9 +126,11 @@ class _Parser:
             propensity = parse("propensity") or with_intercept([*seen, *before[:1]])
             # At stage 1 only those with a single option can need it, for want of an outcome.
             dropout = parse("dropout") or (with_intercept(before) if index else free)
-            yield Formulas(free, blip, propensity, dropout if self._spec.missing == "adjust" else ())
+            treatment, censoring = Expression.variable(stage.treatment.column), tuple[Term, ...]()
+            if not index and self._spec.outcome.type == "survival":
+                censoring = parse("censoring") or with_intercept([*seen, (treatment,)])
+            yield Formulas(free, blip, propensity, dropout if self._spec.missing == "adjust" else (), censoring)
 
-            treatment = Expression.variable(stage.treatment.column)
             effects = [(treatment, *term) for term in blip]
             history += effects
             before = [(treatment,), *free, *effects]
@@ -157,13 +167,14 @@ class _Parser:
 
     def _formula(self, index: int, part: str) -> tuple[Term, ...]:
         """The terms of a stage's formula, or none if it is absent."""
-        terms = self._parsed(parse_formula, index, part, getattr(self._spec.stages[index], part)) or ()
+        owner = self._spec.outcome if part == "censoring" else self._spec.stages[index]
+        terms = self._parsed(parse_formula, index, part, getattr(owner, part)) or ()
         self._note(index, part, checks.formula_problems(self._spec, index, part, terms))
         return terms
 
     def _parsed(self, parse: Callable[[str, str, Limits], _T], index: int, part: str, text: str | None) -> _T | None:
         try:
-            return None if text is None else parse(text, f"spec.stages[{index}].{part}", self._limits)
+            return None if text is None else parse(text, location_of(index, part), self._limits)
         except QregimeError as error:
             if error.code == "limit_exceeded":
                 raise
@@ -171,7 +182,7 @@ class _Parser:
             return None
 
     def _note(self, index: int, part: str, problems: Iterable[str]) -> None:
-        self.faults += [fault(f"spec.stages[{index}].{part}", message) for message in dict.fromkeys(problems)]
+        self.faults += [fault(location_of(index, part), message) for message in dict.fromkeys(problems)]
 
 
 def _with_defaults(spec: Spec, formulas: tuple[Formulas, ...]) -> Spec:
@@ -181,4 +192,7 @@ def _with_defaults(spec: Spec, formulas: tuple[Formulas, ...]) -> Spec:
         texts = {part: getattr(stage, part) or formula_text(getattr(parsed, part)) for part in parts}
         stages.append(stage.model_copy(update=texts))
     pseudo_outcome = spec.pseudo_outcome or ("observed" if spec.method == "dwols" else "predicted")
-    return spec.model_copy(update={"stages": tuple(stages), "pseudo_outcome": pseudo_outcome})
+    outcome = spec.outcome
+    if formulas[0].censoring:
+        outcome = outcome.model_copy(update={"censoring": outcome.censoring or formula_text(formulas[0].censoring)})
+    return spec.model_copy(update={"outcome": outcome, "stages": tuple(stages), "pseudo_outcome": pseudo_outcome})

@@ -23,6 +23,7 @@ from qregime.regime.spec.expansion import StageDesign
 
 RATER_FLOOR = 1e-4
 """A rater's least error variance, as a share of their readings' variance. The maximum can lie below zero."""
+_TRUE_FLOOR = 1e-3  # of a true variance at the start, so that a search towards 0 gets near enough to be refused
 _PATIENTS_PER_STATE = 10  # an arm with fewer for each earlier state takes the largest arm's F
 
 
@@ -137,6 +138,10 @@ class Parameters:
         """How far each entry of the last block may fall from the start."""
         (rows, columns), lowest = self._entries[1], np.full(self.shapes[2][1], -np.inf)
         room = (self.floors - self.start.instruments.sigma_ee.diagonal())[rows]
+        states, others = self._entries[0]
+        lowest[: len(states)] = np.where(
+            states == others, (_TRUE_FLOOR - 1) * self.start.sigma[states, others], -np.inf
+        )
         lowest[self._splits[0] : self._splits[1]] = np.where(rows == columns, room, -np.inf)
         return lowest
 

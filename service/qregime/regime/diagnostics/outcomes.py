@@ -1,0 +1,72 @@
+"""Whether the outcome is of the type that the spec says, and how a survival outcome was followed."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from qregime.regime.base.document import Notice
+from qregime.regime.calibration.separation import is_flag
+from qregime.regime.cohort import CENSORED, FOLLOWED, Cohort
+from qregime.regime.learning.point import PointEstimate
+from qregime.regime.model.parts import Coefficient
+from qregime.regime.model.survival import CURVE_POINTS, FollowUpSummary, SurvivalCurve
+from qregime.regime.spec.fields import Spec
+
+_FEW = 0.05  # of the patients whose outcome is known
+_THEIR_SHARE = 0.2  # of the weights
+
+
+def binary_outcome(cohort: Cohort, spec: Spec) -> Iterator[Notice]:
+    if spec.outcome.type != "continuous" or not is_flag(cohort.outcome):
+        return
+    advice = "Code it 0 and 1, and set `outcome.type: binary`."
+    if spec.pseudo_outcome == "observed":
+        advice = "`outcome.type: binary` cannot go with `dwols` or `observed`, so trust the blips here, not the values."
+    elif spec.outcome.per_stage:
+        advice = "Give it as one `column` of 0 and 1, and set `outcome.type: binary`."
+    yield Notice(
+        code="binary_outcome",
+        message="The outcome has only two values, but is fitted as a continuous one, so a patient's value can fall "
+        f"outside them. {advice} If it says whether a time ended in an event, use `outcome.type: survival` "
+        "instead.",
+    )
+
+
+def follow_up(point: PointEstimate, censoring: Sequence[Coefficient]) -> FollowUpSummary | None:
+    first = point.designs[0]
+    if (horizon := first.spec.outcome.horizon) is None:
+        return None
+    counted, values = point.patients.came_to(first), point.patients.values
+    followed, censored, given = (values[key][counted] for key in (FOLLOWED, CENSORED, first.treatment))
+    ratios = point.learned.censoring.complete[counted]
+    times, curves = np.linspace(0, horizon, CURVE_POINTS), []
+    for code, treatment in enumerate(first.treatments):
+        passed = np.searchsorted(times, followed[given == code], side="right")
+        weights = (ratios * point.patients.weights[counted])[given == code]
+        lasting, still = (np.bincount(passed, each, CURVE_POINTS + 1)[:0:-1].cumsum()[::-1] for each in (weights, None))
+        curves.append(
+            SurvivalCurve(treatment=treatment, survival=(lasting / (lasting[0] or 1)).tolist(), followed=still.tolist())
+        )
+    return FollowUpSummary(
+        events=((followed < horizon) & (censored == 0)).sum(),
+        censored=censored.sum(),
+        reached_horizon=(followed == horizon).sum(),
+        effective_patients=round(ratios.sum() ** 2 / (ratios @ ratios)),
+        censoring=tuple(censoring),
+        curves=tuple(curves),
+    )
+
+
+def heavy_weights(point: PointEstimate) -> Iterator[Notice]:
+    ratios = point.learned.censoring.complete
+    if point.designs[0].spec.outcome.type != "survival":
+        return
+    ratios = np.sort(ratios[ratios > 0])
+    few = max(1, round(_FEW * len(ratios)))
+    if (share := ratios[-few:].sum() / ratios.sum()) > _THEIR_SHARE:
+        yield Notice(
+            code="heavy_weights",
+            message=f"{few:,} of the {len(ratios):,} patients whose outcome is known carry {share:.0%} of the "
+            f"censoring weights, and one stands for {ratios[-1]:,.0f}. The estimates rest on them, and the "
+            "intervals can be too narrow. Choose a shorter `outcome.horizon`.",
+        )
