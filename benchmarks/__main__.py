@@ -9,20 +9,22 @@ import sys
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # one core for every contestant
 
-from benchmarks import hospital, paper, released, serving
+from benchmarks import desk, hospital, paper, released, serving
 
 GROUPS = {
     "hospital": hospital.run,
     "joint": hospital.joint,
     "outcomes": hospital.outcomes,
     "released": released.run,
+    "gathering": desk.gathering,
     "paper": paper.run,
     "recommending": serving.recommending,
     "uploading": serving.uploading,
 }
 
-print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
-for name in sys.argv[1:] or GROUPS:
-    print(f"\n{name}\n\n| Measure | Result | Target | Met |\n|---|---|---|---|")
-    for measure, result, target, met in GROUPS[name]():
-        print(f"| {measure} | {result} | {target} | {'' if met is None else 'yes' if met else 'NO'} |", flush=True)
+if __name__ == "__main__":
+    print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
+    for name in sys.argv[1:] or GROUPS:
+        print(f"\n{name}\n\n| Measure | Result | Target | Met |\n|---|---|---|---|")
+        for measure, result, target, met in GROUPS[name]():
+            print(f"| {measure} | {result} | {target} | {'' if met is None else 'yes' if met else 'NO'} |", flush=True)

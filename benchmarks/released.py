@@ -7,6 +7,8 @@ import sys
 import tempfile
 from pathlib import Path
 
+import pandas as pd
+
 import qregime
 from benchmarks import clinic
 from benchmarks.paper import trial
@@ -28,18 +30,32 @@ def in_process():
         *medians(9, lambda: qregime.fit(small, spec)),
         *medians(1, lambda: qregime.fit(large, spec)),
         statistics.median(seconds(lambda each=each: regime.recommend(each)) for each in patients),
+        table(qregime.fit(small, spec), large, paper_patients(large[:300])),
+        table(
+            regime, pd.concat([frame.dropna(subset="a3")] * 100)[:100_000].drop(columns=["a1", "a2", "a3"]), patients
+        ),
     ]
 
 
-def batch(folder, command):
-    patients = [
+def table(regime, frame, patients):
+    """Advice for a whole table. The release can only loop, which is timed on a few of its patients."""
+    if hasattr(regime, "predict"):
+        return medians(1, lambda: regime.predict(frame))[0]
+    return medians(3, lambda: [*map(regime.recommend, patients)])[0] * len(frame) / len(patients)
+
+
+def paper_patients(frame):
+    return [
         {
             "measurements": {"x1": [row.w11, row.w12], "x2": [row.w21, row.w22]},
             "covariates": {"z1": row.z1, "z2": row.z2},
         }
-        for row in trial(10_000).itertuples()
+        for row in frame.itertuples()
     ]
-    body = json.dumps({"model": "paper", "patients": patients})
+
+
+def batch(folder, command):
+    body = json.dumps({"model": "paper", "patients": paper_patients(trial(10_000))})
     with served(Path(tempfile.mkdtemp(dir=folder)), command=command) as (_, client):
         client.fitted("paper", paper_spec(2), trial(2000))
         return medians(5, lambda: client.post("/recommend/batch", content=body).raise_for_status())[0]
@@ -56,9 +72,11 @@ def run():
         "The paper's design, 2,000 patients": 3,
         "The paper's design, 100,000 patients": 3,
         "One recommendation, three arms and three stages": 0.5,
+        "Advice for 100,000 patients, the paper's model": 1 / 30,
+        "Advice for 100,000 patients, three arms and three stages": 1 / 30,
         "A batch of 10,000 over HTTP, the paper's model": 0.33,
     }
     for at, (name, most) in enumerate(measures.items()):
         now, then = (statistics.median(each[at] for each in side) for side in (ours, theirs))
-        result = f"{now * 1000:,.1f} ms against {then * 1000:,.1f} ms, {now / then:.2f}× the time"
-        yield name, result, f"≤ {most}×", now <= most * then
+        result = f"{now * 1000:,.1f} ms against {then * 1000:,.1f} ms, {now / then:.3f}× the time"
+        yield name, result, f"≤ {most:.2g}×", now <= most * then

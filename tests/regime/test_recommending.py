@@ -225,7 +225,7 @@ def test_a_naive_model_says_that_it_ignores_reading_error():
 @pytest.mark.parametrize(
     ("parts", "code", "location", "words"),
     [
-        ({"measurements": {"x1": [float("nan")]}}, "invalid_request", "measurements.x1[0]", "finite"),
+        ({"measurements": {"x1": [float("inf")]}}, "invalid_request", "measurements.x1[0]", "finite"),
         ({"measurements": {"x1": ["1e999"]}}, "invalid_request", "measurements.x1[0]", "finite"),
         ({"measurements": {"x1": [10**400]}}, "invalid_request", "measurements.x1[0]", "finite"),
         ({"measurements": {"x1": [True]}}, "invalid_request", "measurements.x1[0]", "number"),
@@ -235,7 +235,6 @@ def test_a_naive_model_says_that_it_ignores_reading_error():
         ({"measurements": {"x1": [-99]}}, "invalid_patient", "measurements.x1", "missing_values"),
         ({"measurements": {"x1": [1e308, 1e308]}}, "invalid_patient", "measurements.x1", "overflows"),
         ({"covariates": {"age": 1e300}}, "invalid_patient", "covariates.age", "overflows"),
-        ({"covariates": {"age": True}}, "invalid_patient", "covariates.age", "number"),
         ({"covariates": {"age": None}}, "invalid_patient", "covariates.age", "Stage 1 needs it"),
         ({"covariates": {"Age": 987}}, "invalid_patient", "covariates.Age", "Did you mean 'age'?"),
         ({"covariates": {"x2": 987}}, "invalid_patient", "covariates.x2", "under `measurements`"),

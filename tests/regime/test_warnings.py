@@ -80,7 +80,7 @@ def _use_raters(spec):
         (_no_second_blip, "non_regular", "m_out_of_n", lambda spec: spec.update(bootstrap={"method": "m_out_of_n"})),
         (_noise, "low_reliability", "'x1'", None),
         (_thin, "thin_arm", "only 20 patients were given '1'", None),
-        (_misspell, "rare_level", "'nort' of 'site'", None),
+        (_misspell, "rare_level", "'site' in row 1.", None),
         (_select_on_readings, "selective_entry", "'x1'", None),
         (_lose_treatments, "unused_outcomes", "7 patients", None),
         (_drop, "dropped_patients", "3 of 2,000", None),

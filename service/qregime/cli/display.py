@@ -5,9 +5,6 @@ import sys
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
-
 from qregime.regime.base.errors import QregimeError
 from qregime.regime.model.summary import table
 from qregime.regime.model.wording import figure
@@ -36,11 +33,6 @@ def show_error(error: Exception) -> None:
         note("\n".join([f"Error ({error.code}):", *(f"  {each.location}: {each.message}" for each in error.errors)]))
     else:
         note(f"Error: {error}")
-
-
-def progress_bar() -> Progress:
-    columns = (TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeElapsedColumn())
-    return Progress(*columns, console=Console(stderr=True))
 
 
 def show_recommendation(answer: Recommendation) -> None:

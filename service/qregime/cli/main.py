@@ -1,6 +1,11 @@
 """The commands and their flags. Each imports what it needs when it runs, so that --help stays quick."""
 
+import codecs
+import io
 import sys
+from collections.abc import Callable
+from functools import wraps
+from inspect import Signature, signature
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeAlias
 
@@ -39,6 +44,8 @@ _URL = "http://127.0.0.1:8000"
 Url: TypeAlias = Annotated[str, Option(envvar="QREGIME_URL", help="The service. QREGIME_API_KEY is sent as its key.")]
 Json: TypeAlias = Annotated[bool, Option("--json", help="Print JSON instead of tables.")]
 Model: TypeAlias = Annotated[str, Argument(help="A name, for its active version, or the id of a version.")]
+AnyModel: TypeAlias = Annotated[str, Argument(help="An exported file, or a name or id on the service.")]
+Data: TypeAlias = Annotated[Path, Argument(help="A table of patients, or long records if the spec has `gather`.")]
 VersionId: TypeAlias = Annotated[str, Argument(metavar="ID", help="The id of a version.")]
 
 
@@ -53,6 +60,11 @@ def main(
     version: Annotated[bool, Option("--version", callback=_print_version, help="Print the version and exit.")] = False,
 ) -> None:
     """Learn treatment regimes from covariates measured with error, and recommend treatments."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a locale that says ASCII usually means that none was set
+            stream.reconfigure(
+                encoding="utf-8" if codecs.lookup(stream.encoding).name == "ascii" else None, errors="backslashreplace"
+            )
 
 
 @app.command()
@@ -84,53 +96,105 @@ def migrate() -> None:
     local.migrate()
 
 
+def _reads_a_table(command: Callable[..., None]) -> Callable[..., None]:
+    """Gives a command the flags that settle an ambiguous file, and hands them to it as `options`."""
+
+    def flags(
+        sheet: Annotated[str | None, Option(help="A workbook's sheet, or an R file's data frame.")] = None,
+        delimiter: Annotated[Literal["comma", "semicolon", "tab", "pipe", "space"] | None, Option()] = None,
+        decimal: Annotated[Literal["point", "comma"] | None, Option(help="The decimal mark.")] = None,
+        encoding: Annotated[str | None, Option(help="A text file's encoding, such as cp1250.")] = None,
+        header_row: Annotated[int | None, Option(help="The row with the column names.")] = None,
+        exact_headers: Annotated[bool, Option("--exact-headers", help="Match column names exactly.")] = False,
+        row_names: Annotated[bool | None, Option(help="Whether rows start with a name that has no header.")] = None,
+    ) -> None: ...
+
+    own, added = (signature(each).parameters for each in (command, flags))
+
+    @wraps(command)
+    def run(**given: Any) -> None:
+        command(options={name: given.pop(name) for name in added}, **given)
+
+    parameters = [*(each for name, each in own.items() if name != "options"), *added.values()]
+    vars(run)["__signature__"], run.__annotations__ = (
+        Signature(parameters),
+        {each.name: each.annotation for each in parameters},
+    )
+    return run
+
+
 @app.command()
+@_reads_a_table
 def fit(
-    data: Annotated[Path, Argument(help="A table with one row per patient.")],
+    options: dict[str, Any],
+    data: Data,
     spec: Annotated[Path, Argument(help="The spec, as JSON.")],
-    name: Annotated[str, Option(help="The model's name. Each fit under a name is its next version.")],
+    name: Annotated[str | None, Option(help="Fit on the service. Each fit under a name is its next version.")] = None,
+    output: Annotated[Path | None, Option("--output", "-o", help="Fit here instead, and save the model.")] = None,
     url: Url = _URL,
-    sheet: Annotated[str | None, Option(help="A workbook's sheet.")] = None,
-    delimiter: Annotated[Literal["comma", "semicolon", "tab", "pipe"] | None, Option()] = None,
-    decimal: Annotated[Literal["point", "comma"] | None, Option(help="The decimal mark.")] = None,
-    encoding: Annotated[str | None, Option(help="A text file's encoding, such as cp1250.")] = None,
-    header_row: Annotated[int | None, Option(help="The row with the column names.")] = None,
-    exact_headers: Annotated[bool, Option("--exact-headers", help="Match column names exactly.")] = False,
     as_json: Json = False,
 ) -> None:
-    """Fit a regime on a running service, and print it."""
-    from qregime.cli import remote
+    """Fit a regime and print it: here with --output, or on a running service with --name."""
+    from qregime.cli import desk, remote
 
-    options = {"sheet": sheet, "delimiter": delimiter, "decimal": decimal, "encoding": encoding}
-    remote.fit(
-        url, data, spec, {"name": name, "header_row": header_row, "exact_headers": exact_headers} | options, as_json
-    )
+    if output:
+        desk.fit(data, spec, output, name, options, as_json)
+    elif name:
+        remote.fit(url, data, spec, {"name": name} | options, as_json)
+    else:
+        raise typer.BadParameter("give --output FILE to fit here, or --name NAME to fit on the service")
+
+
+@app.command()
+@_reads_a_table
+def predict(
+    options: dict[str, Any],
+    model: AnyModel,
+    data: Data,
+    output: Annotated[
+        Path, Option("--output", "-o", help="A .csv, .json or .parquet file; - for standard output.")
+    ] = Path("-"),
+    url: Url = _URL,
+) -> None:
+    """Recommend treatments for a whole table of patients."""
+    from qregime.cli import desk
+
+    desk.predict(url, model, data, output, options)
+
+
+@app.command()
+@_reads_a_table
+def evaluate(options: dict[str, Any], model: AnyModel, data: Data, url: Url = _URL, as_json: Json = False) -> None:
+    """Judge a regime, as it is, on patients that it was not learned from."""
+    from qregime.cli import desk
+
+    desk.evaluate(url, model, data, options, as_json)
 
 
 @app.command()
 def recommend(
-    model: Model,
+    model: AnyModel,
     patient: Annotated[Path, Argument(help="The patient, as JSON; - for standard input.", allow_dash=True)],
     url: Url = _URL,
     as_json: Json = False,
 ) -> None:
     """Recommend treatments for one patient."""
-    from qregime.cli import remote
+    from qregime.cli import desk
 
-    remote.recommend(url, model, patient, as_json)
+    desk.recommend(url, model, patient, as_json)
 
 
 @app.command()
 def report(
-    model: Model,
+    model: AnyModel,
     output: Annotated[Path | None, Option("--output", "-o", help="Default: MODEL.html; - for standard output.")] = None,
     url: Url = _URL,
     as_json: Json = False,
 ) -> None:
     """Save a model's report, one printable HTML page."""
-    from qregime.cli import remote
+    from qregime.cli import desk
 
-    remote.report(url, model, output, as_json)
+    desk.report(url, model, output, as_json)
 
 
 @models_app.callback(invoke_without_command=True)

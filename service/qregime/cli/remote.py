@@ -2,7 +2,6 @@
 
 import json
 import os
-import sys
 import time
 from collections.abc import Mapping
 from pathlib import Path
@@ -11,18 +10,17 @@ from urllib.parse import quote
 
 import httpx
 
-from qregime.cli.display import note, progress_bar, show, show_json, show_recommendation, show_table
+from qregime.cli.display import note, show, show_json, show_table
+from qregime.files import read_json
 from qregime.problems import Problem
+from qregime.progress import progress_bar
 from qregime.regime.base.errors import QregimeError
-from qregime.regime.recommending.recommendation import Recommendation
 
 _PAGE = 500
 
 
 def fit(url: str, data: Path, spec: Path, fields: Mapping[str, object], as_json: bool) -> None:
-    form = {name: str(value) for name, value in fields.items() if value is not None} | {
-        "spec": json.dumps(_read_json(spec))
-    }
+    form = _form(fields) | {"spec": json.dumps(read_json(spec))}
     with _Client(url) as client, data.open("rb") as file, progress_bar() as bar:
         task = bar.add_task("checking", total=1)
         job = client.call("POST", "/fit/upload", data=form, files={"file": ("data", file)}).json()
@@ -47,25 +45,31 @@ def fit(url: str, data: Path, spec: Path, fields: Mapping[str, object], as_json:
     show_model(url, job["model_id"], as_json)
 
 
-def recommend(url: str, model: str, patient: Path, as_json: bool) -> None:
+def recommend(url: str, model: str, patient: Path) -> dict[str, Any]:
     with _Client(url) as client:
-        answer = client.call(
-            "POST", "/recommend", content=json.dumps({"model": model, "patient": _read_json(patient)})
-        ).json()
-    if as_json:
-        show_json(answer)
-    else:
-        show_recommendation(Recommendation.model_validate(answer, extra="ignore"))
+        body = json.dumps({"model": model, "patient": read_json(patient)})
+        answer: dict[str, Any] = client.call("POST", "/recommend", content=body).json()
+    return answer
 
 
-def report(url: str, model: str, output: Path | None, as_json: bool) -> None:
+def report(url: str, model: str) -> bytes:
     with _Client(url) as client:
-        page = client.call("GET", f"/models/{quote(model, safe='')}/report").content
-    if str(output := output or Path(f"{model}.html")) == "-":
-        sys.stdout.buffer.write(page)
-        return
-    output.write_bytes(page)
-    show(json.dumps({"path": str(output)}) if as_json else f"Saved {output}")
+        return client.call("GET", f"/models/{quote(model, safe='')}/report").content
+
+
+def evaluate(url: str, model: str, data: Path, options: Mapping[str, object]) -> dict[str, Any]:
+    with _Client(url) as client, data.open("rb") as file:
+        path = f"/models/{quote(model, safe='')}/evaluate"
+        answer: dict[str, Any] = client.call("POST", path, data=_form(options), files={"file": ("data", file)}).json()
+    return answer
+
+
+def model_in_use(url: str, address: str) -> dict[str, Any]:
+    with _Client(url) as client:
+        model: dict[str, Any] = client.call("GET", f"/models/{quote(address, safe='')}").json()
+    if model["retired_at"]:
+        raise QregimeError.at("model_retired", "model", _headline(model))
+    return model
 
 
 def list_models(url: str, as_json: bool) -> None:
@@ -136,15 +140,8 @@ class _Client(httpx.Client):
         raise Problem.model_validate_json(response.content, extra="ignore").error
 
 
-def _read_json(path: Path) -> Any:
-    """As bytes, so that `json` recognises a byte-order mark and UTF-16."""
-    try:
-        return json.loads(sys.stdin.buffer.read() if str(path) == "-" else path.read_bytes())
-    except json.JSONDecodeError as error:
-        message = f"Not JSON: {error.msg} at line {error.lineno}, character {error.colno}."
-        raise QregimeError.at("invalid_request", str(path), message) from None
-    except (ValueError, RecursionError):
-        raise QregimeError.at("invalid_request", str(path), "Not JSON in UTF-8 or UTF-16.") from None
+def _form(fields: Mapping[str, object]) -> dict[str, str]:
+    return {name: str(value) for name, value in fields.items() if value is not None}
 
 
 def _state(model: Mapping[str, Any]) -> str:

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from itertools import groupby
 from pathlib import Path
 
-from qregime.cli.display import note, progress_bar, show, show_json
+from qregime.cli.display import note, show, show_json
+from qregime.progress import progress_bar
 from qregime.regime.base.errors import QregimeError
 from qregime.regime.model.summary import table
 from qregime.simulation import paper

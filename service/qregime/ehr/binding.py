@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 
 from qregime.regime.base.document import Document, absent
 from qregime.regime.base.errors import Fault, fault, listed, suggestion
-from qregime.regime.base.labels import NUMBER, fold, label
+from qregime.regime.base.labels import NUMBER, code_of, fold, label
 from qregime.regime.model.consistency import levels_of
 from qregime.regime.model.parts import FittedStage
 from qregime.regime.model.stored import FittedRegime
@@ -72,7 +72,7 @@ class Binding(Document):
 
 def known_label(text: str, labels: Sequence[str]) -> str | None:
     """The model's spelling of a label."""
-    return next((each for each in labels if fold(each) == fold(label(text))), None)
+    return labels[code] if (code := code_of(text, labels)) >= 0 else None
 
 
 def binding_faults(binding: Binding, regime: FittedRegime) -> list[Fault]:

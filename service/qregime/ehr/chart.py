@@ -98,7 +98,7 @@ class _InputReader:
         if name in self._levels or self._inputs[name].levels:
             return self._level(name, said(part, unit))
         value, measurement = read_number(part, unit), self._spec.measurements.get(name)
-        if value in self._spec.missing_numbers:
+        if value in self._spec.missing_inputs(name):
             raise Unusable(NO_VALUE)
         if measurement and not measurement.bounds[0] <= value <= measurement.bounds[1]:
             raise Unusable(f"{value:g} is outside {measurement.allowed_range}")

@@ -36,8 +36,7 @@ def fit(arguments: bytes, content: bytes, progress: Progress) -> Iterator[bytes]
     cohort = unpack(content, fitting.spec)
     del content
     regime = fit_regime(cohort, Plan.of(fitting.spec, UNLIMITED), progress)
-    provenance = regime.provenance.model_copy(update={"file_sha256": fitting.file_sha256})
-    yield regime.model_copy(update={"provenance": provenance}).to_json().encode()
+    yield regime.with_file(fitting.file_sha256).to_json().encode()
 
 
 def evaluate(arguments: bytes, content: bytes, progress: Progress) -> Iterator[bytes]:

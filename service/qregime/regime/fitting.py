@@ -19,6 +19,7 @@ from qregime.regime.diagnostics.derived import derived_covariates
 from qregime.regime.diagnostics.instruments import instrument_warnings
 from qregime.regime.diagnostics.outcomes import binary_outcome, follow_up, heavy_weights
 from qregime.regime.diagnostics.outliers import outliers
+from qregime.regime.diagnostics.rare import discreet_errors, discreet_notices, rare_levels
 from qregime.regime.diagnostics.recorded import Recorded
 from qregime.regime.diagnostics.repeats import repeated_rows
 from qregime.regime.diagnostics.sequences import sequence_warnings
@@ -49,7 +50,7 @@ def fit_regime(cohort: Cohort, plan: Plan, progress: Callable[[float], None] = l
     # Freeing one large array, even untouched, teaches glibc to keep freed memory. Otherwise it returns each
     # resample's arrays to the kernel, and faulting them in again takes much of the time.
     np.empty(_HEAP_HINT, dtype=np.uint8)
-    with _blas().limit(limits=1):
+    with _blas().limit(limits=1), discreet_errors(cohort):
         point = PointEstimate.of(cohort, plan)
         near_ties = [None, *map(descriptives.near_ties, point.learned.stages[1:])]
         uncertainty = bootstrap(point, max(each or 0.0 for each in near_ties), lambda done: progress(share * done))
@@ -62,6 +63,7 @@ def fit_regime(cohort: Cohort, plan: Plan, progress: Callable[[float], None] = l
             *cohort.notices,
             *repeated_rows(cohort, plan.spec),
             *outliers(recorded),
+            *rare_levels(cohort, plan.spec),
             *binary_outcome(cohort, plan.spec),
             *heavy_weights(point),
             *care_warnings(recorded, point.designs),
@@ -87,14 +89,14 @@ def fit_regime(cohort: Cohort, plan: Plan, progress: Callable[[float], None] = l
         flow=cohort.flow,
         follow_up=follow_up(point, _named(terms, uncertainty.estimates(("censoring", 0)))),
         bootstrap=uncertainty.summary,
-        warnings=warnings,
+        warnings=discreet_notices(warnings, cohort),
         provenance=Provenance(data_sha256=cohort.sha256(), seed=plan.spec.bootstrap.seed, software_version=__version__),
     )
 
 
 def check_estimable(cohort: Cohort, plan: Plan) -> None:
     """Raise what `fit_regime` would, without the cost of its bootstrap."""
-    with _blas().limit(limits=1):
+    with _blas().limit(limits=1), discreet_errors(cohort):
         PointEstimate.of(cohort, plan)
 
 
@@ -170,6 +172,7 @@ def _stage(
         as_read=as_read(point.patients, design, calibration) if calibration and calibration.joint else {},
         option_sets=descriptives.option_sets(design, cohort),
         condition_factors=descriptives.factors(design.conditions.factors, cohort),
+        constants=dict(shape.constants),
         left_out={part: tuple(terms) for part, terms in shape.left_out.items()},
     )
 

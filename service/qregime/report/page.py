@@ -58,7 +58,8 @@ class EvaluationSection:
     overlaps: list[Plot]
 
 
-def render_report(regime: FittedRegime, heading: ModelSummary) -> str:
+def render_report(regime: FittedRegime, heading: ModelSummary | None) -> str:
+    """A model that is not in a service has no `heading`."""
     environment = Environment(
         loader=PackageLoader("qregime.report"),
         autoescape=True,

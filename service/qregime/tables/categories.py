@@ -1,6 +1,7 @@
 """Reading cells as the labels of a treatment or factor."""
 
 from collections import Counter
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,13 +10,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from qregime.regime.base.arrays import Floats, Integers, Mask
-from qregime.regime.base.labels import fold, label, label_order
-from qregime.regime.formulas.categories import code_of
-from qregime.regime.spec.fields import Spec
+from qregime.regime.base.labels import SHARED, code_of, fold, label, label_order, tidy
 from qregime.tables.numbers import MISSING
 from qregime.tables.table import Cells
 
-_SHARED = 5  # a message may quote a label that this many patients have; a rarer one could be anything
 _OBVIOUS_REFERENCES = {("0", "1"), ("-1", "1"), ("no", "yes"), ("false", "true")}
 
 
@@ -26,9 +24,17 @@ class Categories:
     labels: tuple[str, ...]
     known: int = 0
     """How many of the first labels are a stored model's. They stay, whoever has them."""
+    exact: bool = False
+    """Whether they are taken as written."""
+    blanked: int = 0
+    """How many cells held one of the spec's own `missing_values`."""
+    merged: tuple[tuple[str, ...], ...] = ()
+    """Spellings that were taken for one label though they may be two, as far as a message may quote them."""
 
     @classmethod
-    def read(cls, cells: Cells, spec: Spec, most: int | None = None) -> "Categories | None":
+    def read(
+        cls, cells: Cells, missing: Collection[str], most: int | None = None, *, exact: bool = False
+    ) -> "Categories | None":
         """Spellings that differ in padding or case are one label, spelt the commonest way.
 
         None if there are so many that no tidying could leave only `most`.
@@ -36,21 +42,27 @@ class Categories:
         codes, spellings = _spellings(cells.numbers, cells.text)
         if most and len(spellings) > 100 * most:
             return None
+        written = [tidy(each) if isinstance(each, str) else label(each) for each in spellings]
+        counts, own_codes = np.bincount(codes + 1, minlength=len(written) + 1)[1:].tolist(), set(map(fold, missing))
+        groups: dict[str, Counter[str]] = {}
+        keys, blanked = dict[str, str](), 0
+        for each, count in zip(written, counts, strict=True):
+            if fold(label(each)) in own_codes:
+                blanked += count
+            elif not _says_missing(each):
+                keys[each] = each if exact else fold(label(each))
+                groups.setdefault(keys[each], Counter())[each] += count
+        ordered = sorted(groups, key=lambda key: (label_order(key), key))
+        places = {key: at for at, key in enumerate(ordered)}
+        recoded = np.array([*(places[keys[each]] if each in keys else -1 for each in written), -1])
+        labels = tuple(key if exact else _commonest(groups[key]) for key in ordered)
+        merged = tuple(
+            tuple(each for each, count in own.items() if count >= SHARED) for own in groups.values() if _may_be_two(own)
+        )
+        return cls(recoded[codes], labels, exact=exact, blanked=blanked, merged=merged)
 
-        own_codes = set(map(fold, spec.missing_values))
-        labels = [label(each) for each in spellings]
-        keys = [None if fold(each) in own_codes or _says_missing(each) else fold(each) for each in labels]
-        uses: Counter[str] = Counter()
-        for each, key, count in zip(labels, keys, np.bincount(codes + 1)[1:].tolist(), strict=True):
-            if key is not None:
-                uses[each] += count
-        chosen: dict[str, str] = {}
-        for each in sorted(uses, key=lambda each: (-uses[each], each)):
-            chosen.setdefault(fold(each), each)
-        folded = sorted(chosen, key=label_order)
-        position: dict[str | None, int] = {key: at for at, key in enumerate(folded)}
-        recoded = np.array([*(position.get(key, -1) for key in keys), -1])
-        return cls(recoded[codes], tuple(chosen[each] for each in folded))
+    def code(self, constant: object) -> int:
+        return code_of(constant, self.labels, exact=self.exact)
 
     @property
     def counts(self) -> Integers:
@@ -58,7 +70,7 @@ class Categories:
 
     @property
     def shared_labels(self) -> list[str]:
-        return [each for each, count in zip(self.labels, self.counts, strict=True) if count >= _SHARED]
+        return [each for each, count in zip(self.labels, self.counts, strict=True) if count >= SHARED]
 
     def among(self, patients: Mask) -> "Categories":
         """Missing outside `patients`, and without the labels that none of them has."""
@@ -67,27 +79,39 @@ class Categories:
 
     def under(self, known: tuple[str, ...]) -> "Categories":
         """With a stored model's labels first, in its order and spelling."""
-        labels = (*known, *(each for each in self.labels if code_of(each, known) < 0))
-        places = {fold(each): at for at, each in enumerate(labels)}
-        return Categories(np.array([*(places[fold(each)] for each in self.labels), -1])[self.codes], labels, len(known))
+        labels = (*known, *(each for each in self.labels if code_of(each, known, exact=self.exact) < 0))
+        places = [code_of(each, labels, exact=self.exact) for each in self.labels]
+        return replace(self, codes=np.array([*places, -1])[self.codes], labels=labels, known=len(known))
 
     def with_reference(self, reference: str | None) -> "Categories | None":
         """With the reference first, spelt as given. None if it is not there, or not given and not obvious."""
-        folded = tuple(fold(each) for each in self.labels)
         if reference is None:
-            return self if folded in _OBVIOUS_REFERENCES else None
-        if fold(reference) not in folded:
+            return self if tuple(map(fold, self.labels)) in _OBVIOUS_REFERENCES else None
+        if (first := self.code(reference)) < 0:
             return None
-        first = folded.index(fold(reference))
-        moved = self._reordered([first, *(at for at in range(len(folded)) if at != first)])
-        return Categories(moved.codes, (reference, *moved.labels[1:]))
+        moved = self._reordered([first, *(at for at in range(len(self.labels)) if at != first)])
+        return replace(moved, labels=(reference if self.exact else label(reference), *moved.labels[1:]))
 
     def _reordered(self, positions: list[int]) -> "Categories":
         if positions == list(range(len(self.labels))):
             return self
         recoded = np.full(len(self.labels) + 1, -1)
         recoded[positions] = range(len(positions))
-        return Categories(recoded[self.codes], tuple(self.labels[at] for at in positions), self.known)
+        return replace(self, codes=recoded[self.codes], labels=tuple(self.labels[at] for at in positions))
+
+
+def _commonest(spellings: Counter[str]) -> str:
+    uses: Counter[str] = Counter()
+    for each, count in spellings.items():
+        uses[label(each)] += count
+    return min(uses, key=lambda each: (-uses[each], each))
+
+
+def _may_be_two(spellings: Counter[str]) -> bool:
+    """As Aa beside AA, or 250.10 beside 250.1; but not 1.0 beside 1, or a slip in a few cells."""
+    others = spellings.total() - max(spellings.values())
+    whole = all(label(each).lstrip("-").isdigit() for each in spellings)
+    return not whole and others >= min(SHARED, spellings.total() / 3)
 
 
 def identities(cells: Cells) -> Integers:
@@ -112,4 +136,4 @@ def _spellings(numbers: Floats, text: pa.Array | None) -> tuple[Integers, list[o
 
 
 def _says_missing(spelling: str) -> bool:
-    return fold(spelling) in MISSING and spelling != "Na"  # sodium
+    return fold(spelling) in (*MISSING, "?") and spelling not in ("Na", "Nat", "NAT")  # sodium, and a name or a test

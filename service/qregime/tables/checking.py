@@ -6,7 +6,7 @@ import numpy as np
 
 from qregime.regime.base.arrays import Mask
 from qregime.regime.base.document import Notice
-from qregime.regime.base.errors import Fault, fault, listed, refuse_any
+from qregime.regime.base.errors import Fault, QregimeError, fault, listed, refuse_any, suggestion
 from qregime.regime.calibration.separation import follows_readings
 from qregime.regime.cohort import Cohort, Course
 from qregime.regime.spec.plan import Plan
@@ -70,6 +70,7 @@ def check_table(table: Table, request: ReadRequest) -> Cohort:
         flow=flow,
         dropped=int((followed.lost & ~counted).sum()),
         notices=(
+            *judge.notices(),
             *followed.notices,
             *(Notice(code="dropped_arm", message=each.message) for each in vanished),
             *loss_warnings(followed, flow, levels, spec),
@@ -102,7 +103,10 @@ def _levels(
             factor = followed.categories[name].among(kept)
             if len(factor.labels) == 1 and name in stage.factors:
                 judge.fault(name, "Every patient has the same level, so this factor is constant. Leave it out.")
-            yield name, factor
+            if (base := plan.spec.base_levels.get(name)) and not factor.with_reference(base):
+                message = f"No patient has {base!r} for {name!r}.{suggestion(base, factor.shared_labels)}"
+                raise QregimeError.at("invalid_spec", f"spec.base_levels.{name}", message)
+            yield name, (base and factor.with_reference(base)) or factor
         if given := followed.categories.get(steps.column):
             fitted = given.among(steps.entered & counted).labels
             same = np.isin(given.codes, [given.labels.index(each) for each in fitted])

@@ -8,10 +8,10 @@ import numpy as np
 from qregime.regime.base.arrays import Floats, Integers, Mask, Values, as_values
 from qregime.regime.base.document import Notice
 from qregime.regime.base.errors import in_rows, listed
+from qregime.regime.base.labels import code_of
 from qregime.regime.calibration.readings import mean_reading
 from qregime.regime.cohort import FOLLOWED
 from qregime.regime.diagnostics.significance import f_test, with_square
-from qregime.regime.formulas.categories import code_of
 from qregime.regime.formulas.expression import Expression
 from qregime.regime.spec.plan import Plan
 from qregime.tables.categories import Categories

@@ -9,7 +9,8 @@ from scipy.special import chdtrc
 from qregime.regime.base.arrays import Mask
 from qregime.regime.base.document import Notice
 from qregime.regime.base.errors import listed
-from qregime.regime.formulas.categories import Levels, code_of
+from qregime.regime.base.labels import code_of
+from qregime.regime.formulas.categories import Levels
 from qregime.regime.model.parts import Flow, Loss
 from qregime.regime.model.wording import loss_cause
 from qregime.regime.spec.fields import Spec

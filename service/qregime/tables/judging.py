@@ -6,11 +6,13 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from qregime.regime.base.arrays import Floats, Integers, Mask
+from qregime.regime.base.document import Notice
 from qregime.regime.base.errors import Fault, fault, in_rows, listed, refuse_any, suggestion
-from qregime.regime.formulas.categories import code_of, compared
+from qregime.regime.formulas.categories import compared
 from qregime.regime.spec.fields import Measurement, Treatment
 from qregime.regime.spec.plan import Plan, location_of
 from qregime.tables.categories import Categories, identities
+from qregime.tables.formats.encoding import assumed_encoding
 from qregime.tables.numbers import read_numbers
 from qregime.tables.options import ReadRequest
 from qregime.tables.table import Table
@@ -23,12 +25,16 @@ _LONGEST_LABEL = 200
 class Judge:
     def __init__(self, table: Table, request: ReadRequest) -> None:
         self._table = table
+        self._request = request
         self._spec = request.spec
         self._limits = request.limits
         self._levels = request.levels or {}
         self._parsed = read_numbers(table, request)
         self._written: dict[str, Categories | None] = {}
         self.faults = list(table.faults)
+        self._read: dict[str, Categories] = {}
+        self.blanked: dict[str, int] = {}
+        """By gathered column, beside what reading the table's own has counted."""
         self.rows = table.rows
         self.everyone = np.ones(len(table.rows), dtype=bool)
 
@@ -38,7 +44,7 @@ class Judge:
 
     def unjudged(self, column: str) -> Floats:
         """A numeric column as it stands, for cells that the fit will not use."""
-        return self._parsed[column][0] if self.has(column) else np.full(len(self.rows), np.nan)
+        return self._parsed[column].values if self.has(column) else np.full(len(self.rows), np.nan)
 
     def filled(self, column: str) -> Mask:
         """Which cells of a numeric column hold a number."""
@@ -46,21 +52,28 @@ class Judge:
 
     def readings(self, measurement: Measurement, patients: Mask) -> Floats:
         """(occasions, patients)."""
+        if (series := self._table.series.get(measurement.columns[0])) is not None:
+            return np.where(patients, series, np.nan)
         readings = np.array([self.numbers(column, patients) for column in measurement.columns])
-        low, high = measurement.bounds
         for column, values in zip(measurement.columns, readings, strict=True):
-            advice = "Correct it, or add it to `missing_values`."
-            if measurement.log and (values == 0).any():
-                advice = "Correct it. If 0 means below a limit of detection, write half that limit: it is not missing."
-            message = f"A reading is outside {measurement.allowed_range} in {{}}. {advice}"
-            self.flag(column, (values < low) | (values > high), message)
+            self.check_range(column, values, measurement)
         return readings
+
+    def check_range(self, column: str, values: Floats, measurement: Measurement) -> None:
+        (low, high), advice = measurement.bounds, "Correct it, or add it to `missing_values`."
+        if measurement.log and (values == 0).any():
+            advice = "Correct it. If 0 means below a limit of detection, write half that limit: it is not missing."
+        self.flag(
+            column,
+            (values < low) | (values > high),
+            f"A reading is outside {measurement.allowed_range} in {{}}. {advice}",
+        )
 
     def numbers(self, column: str, patients: Mask) -> Floats:
         """NaN for other patients. A faulty cell gets a harmless value, so that it is reported only once."""
         if column not in self._parsed:
             return np.full(len(patients), np.nan)
-        values, text = self._parsed[column]
+        values, text, _ = self._parsed[column]
         text, huge = text & patients, (np.abs(values) > _LARGEST) & patients
         message = (
             "Not a number in {}. Correct it, clear it, or add its code to `missing_values`. A limit such as <5 is not "
@@ -70,7 +83,11 @@ class Judge:
         self.flag(column, huge, "Infinite, or too large to compute with, in {}. Correct it or clear it.")
         values = np.where(patients, values, np.nan)
         if (faulty := text | huge).any():
-            bounds = (each.bounds for each in self._spec.measurements.values() if column in each.columns)
+            bounds = (
+                each.bounds
+                for each in self._spec.measurements.values()
+                if column in self._request.feeding(each.columns)
+            )
             values[faulty] = np.clip(0.0, *next(bounds, (0.0, 0.0)))
         return values
 
@@ -90,27 +107,66 @@ class Judge:
         return np.abs(weights)
 
     def check_unique(self, column: str) -> None:
-        if self.has(column) and self._is_exact(column):
+        if self.has(column) and self.is_exact(column):
             codes = identities(self._table.columns[column])
             message = (
-                "An id is on more than one row: {}. A row must be a patient. If rows are visits, make one row of them, "
-                "with the visits' readings as columns."
+                "An id is on more than one row: {}. A row must be a patient. If rows are visits or readings, say how "
+                "to make one row of them with `gather`."
             )
             self.flag(column, (codes >= 0) & (np.bincount(codes + 1)[codes + 1] > 1), message)
 
     def clusters(self, column: str) -> Integers | None:
-        labels = (
-            self.has(column) and self._is_exact(column) and Categories.read(self._table.columns[column], self._spec)
-        )
+        labels = self.labels(column) if self.has(column) and self.is_exact(column) else None
         return labels.codes if labels else None
+
+    def labels(
+        self, column: str, most: int | None = None, rows: Integers | None = None, name: str = ""
+    ) -> Categories | None:
+        """Of some `rows`, if they are gathered under a `name`. None if there are far more than `most`."""
+        cells, names = self._table.columns[column], {column, name or column}
+        codes = [code for each in names for code in self._request.missing_codes(each)]
+        read = Categories.read(
+            cells if rows is None else cells.take(rows),
+            codes,
+            most,
+            exact=not names.isdisjoint(self._spec.exact_labels),
+        )
+        if read:
+            self._read[name or column] = read
+        return read
+
+    def notices(self) -> Iterator[Notice]:
+        """What reading the cells has changed."""
+        yield from self._table.notices
+        counts = {
+            name: each.blanked for part in (self._parsed, self._read) for name, each in part.items()
+        } | self.blanked
+        if blanked := [f"{count:,} of {name!r}" for name, count in counts.items() if count]:
+            advice = " If a code is a true value in some column, give `missing_values` by column." * isinstance(
+                self._spec.missing_values, tuple
+            )
+            yield Notice(
+                code="blanked_cells", message=f"`missing_values` made these cells empty: {', '.join(blanked)}.{advice}"
+            )
+        for name, each in self._read.items():
+            if each.merged:
+                examples = "; ".join(listed(own) for own in each.merged[:3] if len(own) > 1)
+                yield Notice(
+                    code="merged_labels",
+                    message=f"Labels of {name!r} that differ only in case or in a last zero were taken as "
+                    f"one{examples and f': {examples}'}. If they are different things, as genotypes or codes "
+                    f"are, add {name!r} to `exact_labels`.",
+                )
+        if self._table.guessed_encoding and not all(
+            label.isascii() for each in self._read.values() for label in each.labels
+        ):
+            yield assumed_encoding(self._table.guessed_encoding)
 
     def written(self, column: str, limit: str) -> Categories | None:
         """Every label in a column. None if it is absent, or has far too many."""
         if self.has(column) and column not in self._written:
-            self._is_exact(column)
-            self._written[column] = Categories.read(
-                self._table.columns[column], self._spec, getattr(self._limits, limit)
-            )
+            self.is_exact(column)
+            self._written[column] = self.labels(column, getattr(self._limits, limit))
             if (written := self._written[column]) is None:
                 self._too_many(column, limit)
             elif column in self._levels:
@@ -120,8 +176,11 @@ class Judge:
     def within_limit(self, column: str, categories: Categories, limit: str) -> Categories | None:
         """The labels that will be used, if they can be."""
         if 0 < categories.known < len(categories.labels):
-            rows = in_rows(self.rows[categories.codes >= categories.known].tolist())
-            self.fault(column, f"The model has not seen the label in {rows}. It knows {listed(self._levels[column])}.")
+            self.flag(
+                column,
+                categories.codes >= categories.known,
+                "The model has not seen the label in {}. Its JSON lists those that it has.",
+            )
             return None
         if len(categories.labels) > getattr(self._limits, limit):
             self._too_many(column, limit)
@@ -156,7 +215,7 @@ class Judge:
         """A fault if there are `rows`; their numbers replace the last {} of the message."""
         if rows.any():
             before, _, after = message.rpartition("{}")
-            self.fault(column, before + in_rows(self._table.rows[rows].tolist()) + after)
+            self.fault(column, before + in_rows(self._table.origins.get(column, self.rows)[rows].tolist()) + after)
 
     def fault(self, column: str, message: str) -> None:
         self.faults.append(fault(f"data.{column}" if column else "data", message))
@@ -171,7 +230,7 @@ class Judge:
             column, f"More than {most} different values (the limit {limit}), as a dose or an id would have. {remedy}."
         )
 
-    def _is_exact(self, column: str) -> bool:
+    def is_exact(self, column: str) -> bool:
         rounded = np.abs(self._table.columns[column].numbers) >= 2**53
         self.flag(
             column, rounded, "A code in {} has more digits than a number can hold exactly. Store the column as text."
@@ -189,7 +248,7 @@ def _label_faults(plan: Plan, index: int, categories: Mapping[str, Categories]) 
     column = plan.spec.stages[index].treatment.column
     named += [(f"treatment.allowed.{label}", column, label) for label in plan.conditions[index].allowed]
     for part, name, constant in named:
-        if name in categories and code_of(constant, categories[name].labels) < 0:
+        if name in categories and categories[name].code(constant) < 0:
             hint = suggestion(str(constant), categories[name].shared_labels) or " Correct the label, or leave it out."
             message = f"No patient who could be fitted there has {str(constant)!r} for {name!r}.{hint}"
             yield fault(location_of(index, part), message)

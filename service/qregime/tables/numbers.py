@@ -1,7 +1,8 @@
 """Reading cells as numbers: missing-value codes, decimal marks and grouped thousands."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -12,25 +13,61 @@ from qregime.regime.base.errors import fault, in_rows, refuse_any
 from qregime.tables.options import ReadRequest
 from qregime.tables.table import Table
 
-MISSING = ("", ".", "na", "n/a", "nan", "null", "#n/a", "<na>")
+MISSING = (
+    *(
+        "",
+        ".",
+        "na",
+        "n/a",
+        "nan",
+        "null",
+        "#n/a",
+        "<na>",
+        "n.a.",
+        "-nan",
+        "nat",
+        "#na",
+        "#n/a n/a",
+        "#null!",
+        "(null)",
+    ),
+    *("\\n", "<null>", "[null]", "<missing>", "<undefined>", "na_real_", "na_integer_", "na_character_", "$sysmis"),
+    *("1.#qnan", "-1.#qnan", "1.#ind", "-1.#ind", *(f".{letter}" for letter in "_abcdefghijklmnopqrstuvwxyz")),
+)
+"""What programs write for a missing value, in lower case. SAS and Stata have .a to .z."""
 
 _TRUTHS = ((["true"], "1"), (["false"], "0"))
 _ANSWERS = ((["true", "yes"], "1"), (["false", "no"], "0"))
 _OTHER = {".": ",", ",": "."}
 _SPACERS = " '’\u00a0\u202f"
+_SAMPLE = 1000
 
 
-def read_numbers(table: Table, request: ReadRequest) -> dict[str, tuple[Floats, Mask]]:
-    """For each of the spec's numeric columns: its values, NaN where missing, and which cells hold other text."""
-    columns = {name: table.columns[name] for name in request.plan.number_columns if name in table.columns}
-    codes = [*MISSING, *(code.lower() for code in request.spec.missing_values)]
-    texts = {name: _written(cells.text, codes) for name, cells in columns.items() if cells.text is not None}
-    readings = {column for each in request.spec.measurements.values() for column in each.columns}
-    for name in texts.keys() - readings - {request.spec.weights}:
-        for words, digit in _ANSWERS if name in request.spec.outcome.flags else _TRUTHS:
-            texts[name] = pc.if_else(
-                pc.is_in(pc.utf8_lower(texts[name]), pa.array(words)), pa.scalar(digit, pa.large_string()), texts[name]
-            )
+class Numbers(NamedTuple):
+    values: Floats
+    """NaN where they are missing."""
+    unreadable: Mask
+    """Which cells hold other text."""
+    blanked: int
+    """How many held one of the spec's own `missing_values`."""
+
+
+def read_numbers(table: Table, request: ReadRequest) -> dict[str, Numbers]:
+    """For each of the numeric columns."""
+    spec = request.spec
+    columns = {name: cells for name, cells in table.columns.items() if name in request.number_columns}
+    texts = {name: _written(cells.text) for name, cells in columns.items() if cells.text is not None}
+    readings = request.feeding(
+        [*(each for own in spec.measurements.values() for each in own.columns), spec.weights or ""]
+    )
+    blanked = dict.fromkeys(columns, 0)
+    for name, text in texts.items():
+        for words, digit in (
+            () if name in readings else _ANSWERS if name in request.feeding(spec.outcome.flags) else _TRUTHS
+        ):
+            text = _replaced(text, words, digit)
+        texts[name] = _replaced(text, [code.lower() for code in request.missing_codes(name)], None)
+        blanked[name] = texts[name].null_count - text.null_count
     mark = _decimal_mark(texts, table, request)
     results = {}
     for name, cells in columns.items():
@@ -41,16 +78,24 @@ def read_numbers(table: Table, request: ReadRequest) -> dict[str, tuple[Floats, 
             unreadable = text.is_valid().to_numpy(zero_copy_only=False) & ~readable
             values = values.copy()
             values[readable] = _parse(text.filter(readable), mark)
-        if missing := request.spec.missing_numbers:
-            values = np.where(np.isin(values, list(missing)), np.nan, values)
-        results[name] = values, unreadable
+        if request.missing_codes(name):
+            coded = np.isin(values, list(spec.missing_numbers(name)))
+            values, blanked[name] = np.where(coded, np.nan, values), blanked[name] + int(coded.sum())
+        results[name] = Numbers(values, unreadable, blanked[name])
     return results
 
 
-def _written(text: pa.Array, missing: list[str]) -> pa.Array:
+def _replaced(text: pa.Array, words: Sequence[str], new: str | None) -> pa.Array:
+    """The cells that are one of the `words`, in any case."""
+    if words and (found := pc.is_in(pc.utf8_lower(text), pa.array(words, pa.large_string()))).true_count:
+        return pc.if_else(found, pa.scalar(new, pa.large_string()), text)
+    return text
+
+
+def _written(text: pa.Array) -> pa.Array:
     """Trimmed, and null where it says that the value is missing."""
     text = pc.replace_substring(pc.utf8_trim(pc.utf8_trim_whitespace(text), "\ufeff\u200b"), "−", "-")
-    return pc.if_else(pc.is_in(pc.utf8_lower(text), pa.array(missing, pa.large_string())), None, text)
+    return _replaced(text, MISSING, None)
 
 
 def _grouped(mark: str) -> str:
@@ -77,11 +122,26 @@ def _parse(text: pa.Array, mark: str) -> Floats:
     return values
 
 
+def _mixes_thousands(text: pa.Array) -> bool:
+    """As in 960, 1.240: a program that writes a decimal's last 0 would write 960.000 too, and sizes seldom leap so."""
+    dotted, whole = (text.filter(_matches(text, pattern)) for pattern in (_either_way("."), "[1-9][0-9]{0,2}"))
+    if not len(dotted) or not len(whole):
+        return False
+    return bool(
+        _matches(dotted, ".*0").any() or np.median(_parse(whole, ".")) > 20 * np.median(np.abs(_parse(dotted, ".")))
+    )
+
+
 def _decimal_mark(texts: Mapping[str, pa.Array], table: Table, request: ReadRequest) -> str:
     """The mark that the file's unambiguous numbers use. Refuses numbers that it leaves open."""
     if request.options.decimal:
         return "." if request.options.decimal == "point" else ","
-    if not table.may_use_commas and not any(_matches(text, ".*[, ].*").any() for text in texts.values()):
+    shows_point = any(
+        _matches(text[:_SAMPLE], r"[+-]?(0?|[0-9]{4,})[.][0-9]+|.*[.][0-9]{1,2}|.*[.][0-9]{4,}").any()
+        for text in texts.values()
+    )
+    points_group = table.may_use_commas or (not shows_point and any(map(_mixes_thousands, texts.values())))
+    if not points_group and not any(_matches(text, ".*[, ].*").any() for text in texts.values()):
         return "."
     votes, groups_shown = dict.fromkeys(_OTHER, 0), dict.fromkeys(_OTHER, False)
     for text in texts.values():
@@ -91,7 +151,7 @@ def _decimal_mark(texts: Mapping[str, pa.Array], table: Table, request: ReadRequ
             votes[mark] += len(sure)
             groups_shown[mark] |= bool(_matches(sure, f".*[{other} ].*").any())
     mark = "," if votes[","] > votes["."] else "."
-    doubtful = " " + (_OTHER[mark] if votes[mark] else ".," if table.may_use_commas else ",")
+    doubtful = " " + (_OTHER[mark] if votes[mark] else ".," if points_group else ",")
     if groups_shown[mark]:
         return mark
     message = (

@@ -1,15 +1,18 @@
 """What a reader is asked for."""
 
 import codecs
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 from pydantic import Field, field_validator
 
-from qregime.regime.base.document import Document
+from qregime.regime.base.document import Document, absent
 from qregime.regime.base.limits import Limits
 from qregime.regime.formulas.categories import Levels
-from qregime.regime.spec.fields import Spec
+from qregime.regime.spec.fields import Gather, Spec
+from qregime.regime.spec.gathering import Source
 from qregime.regime.spec.plan import Plan
 
 _NOT_FOR_FILES = ("idna", "punycode", "unicode-escape", "raw-unicode-escape", "undefined", "utf-7", "charmap")
@@ -19,8 +22,9 @@ class ReadOptions(Document):
     """Settles what a file leaves open. An ambiguous file's error names the option it needs."""
 
     sheet: str | None = Field(default=None, max_length=200)
-    """The name of a workbook's sheet. Default: the only one that has the spec's columns."""
-    delimiter: Literal["comma", "semicolon", "tab", "pipe"] | None = None
+    """The name of a workbook's sheet, or of a data frame in an R file. Default: the only one that has the spec's
+    columns."""
+    delimiter: Literal["comma", "semicolon", "tab", "pipe", "space"] | None = None
     """What separates the cells of a text file. Default: the one that splits the header into the spec's columns."""
     decimal: Literal["point", "comma"] | None = None
     """The decimal mark; the other may then group thousands. Default: the one that the numbers show."""
@@ -30,6 +34,9 @@ class ReadOptions(Document):
     """The row with the column names, counted from 1. Default: the one with most of the spec's columns."""
     exact_headers: bool = False
     """Match column names exactly, rather than regardless of case and padding."""
+
+    row_names: bool | None = Field(default=None, exclude_if=absent)
+    """Whether each row of a text file starts with a name that has no header, as R writes. Default: what it shows."""
 
     @field_validator("encoding")
     @classmethod
@@ -48,6 +55,10 @@ class ReadRequest:
     options: ReadOptions
     levels: Levels | None = None
     """A stored model's, if the patients are for it. Otherwise they decide the levels themselves."""
+    wanted: tuple[str, ...] | None = None
+    """The spec's columns that are needed, if not all are."""
+    gathered: bool = False
+    """Whether long records have been made one row a patient, with their missing-value codes cleared."""
 
     @property
     def spec(self) -> Spec:
@@ -57,10 +68,40 @@ class ReadRequest:
     def limits(self) -> Limits:
         return self.plan.limits
 
+    @cached_property
+    def sources(self) -> dict[str, Source]:
+        """For each of the spec's columns that is needed, where the table has it."""
+        names = self.plan.columns if self.wanted is None else self.wanted
+        return {
+            name: Source(Gather.model_construct(column=name), None) if self.gathered else self.plan.source(name)
+            for name in names
+        }
+
+    @cached_property
+    def columns(self) -> tuple[str, ...]:
+        """The table's own."""
+        return tuple(dict.fromkeys(column for each in self.sources.values() for column in each.columns))
+
+    @cached_property
+    def label_columns(self) -> set[str]:
+        return self.feeding(self.plan.label_columns) | {name for each in self.sources.values() for name in each.labels}
+
+    @cached_property
+    def number_columns(self) -> set[str]:
+        picking = (name for each in self.sources.values() for name in (*each.numbers, each.gather.by) if name)
+        return self.feeding(self.plan.number_columns) | set(picking)
+
+    def feeding(self, names: Iterable[str]) -> set[str]:
+        """The table's columns that hold the values of some of the spec's."""
+        return {self.sources[name].gather.column for name in names if name in self.sources}
+
+    def missing_codes(self, column: str) -> tuple[str, ...]:
+        return () if self.gathered else self.spec.missing_codes(column)
+
     def check_size(self, *, rows: int = 0, columns: int = 0) -> None:
         self.limits.check("max_columns", columns, "data", "columns", "Leave out those that the spec does not name.")
         self.limits.check("max_rows", rows, "data", "rows")
-        self.limits.check("max_cells", rows * len(self.plan.columns), "data", "cells in the spec's columns")
+        self.limits.check("max_cells", rows * len(self.columns), "data", "cells in the spec's columns")
 
     def check_unpacked(self, size: int) -> None:
         self.limits.check("max_decompressed_bytes", size, "data", "bytes once unpacked")

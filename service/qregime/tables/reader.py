@@ -1,11 +1,11 @@
 """The one reader. It tells a file's format by its content, never by its name."""
 
-import gzip
-import io
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
+from typing import Protocol, TypeAlias, runtime_checkable
 
 import pandas as pd
 
@@ -16,73 +16,105 @@ from qregime.regime.model.consistency import levels_of
 from qregime.regime.model.stored import FittedRegime
 from qregime.regime.spec.plan import Plan
 from qregime.tables.checking import check_table
+from qregime.tables.formats.archives import unpacked
 from qregime.tables.formats.delimited import read_delimited
 from qregime.tables.formats.encoding import find_encoding
-from qregime.tables.formats.frames import read_frame, read_parquet, read_sas, read_stata
+from qregime.tables.formats.frames import read_arrow_stream, read_feather, read_frame, read_parquet
+from qregime.tables.formats.packages import read_package
+from qregime.tables.formats.r import read_r
 from qregime.tables.formats.records import read_records
 from qregime.tables.formats.workbook import read_workbook
+from qregime.tables.gathering import gather
 from qregime.tables.options import ReadOptions, ReadRequest
 from qregime.tables.table import Table, unreadable
 
-_SAS7BDAT = bytes(12) + bytes.fromhex("c2ea8160b31411cf")
+
+@runtime_checkable
+class Frame(Protocol):
+    """A pandas, polars or Arrow table."""
+
+    def __arrow_c_stream__(self, requested_schema: object = None) -> object: ...
+
+
+Records: TypeAlias = bytes | Frame | pd.DataFrame
+
+_OLE = b"\xd0\xcf\x11\xe0"
 _OLD_STATA = tuple(bytes([release, byte_order, 1]) for release in range(102, 116) for byte_order in (1, 2))
+_R = (b"RDX2\n", b"RDX3\n", b"RDA2\n", b"RDA3\n", b"X\n\0\0\0", b"A\n2\n", b"A\n3\n")
+# Each format's name, how its files start, and its reader.
+_FORMATS: list[tuple[str, tuple[bytes, ...], Callable[[bytes, ReadRequest], Table]]] = [
+    ("workbook", (b"PK\x03\x04", _OLE), read_workbook),
+    ("R file", _R, read_r),
+    ("Parquet file", (b"PAR1\x15",), read_parquet),
+    ("Arrow file", (b"ARROW1\0\0",), read_feather),
+    ("Stata file", (b"<stata_dta>", *_OLD_STATA), partial(read_package, "dta")),
+    ("SPSS file", (b"$FL2", b"$FL3"), partial(read_package, "sav")),
+    ("SAS data set", (bytes(12) + bytes.fromhex("c2ea8160b31411cf"),), partial(read_package, "sas7bdat")),
+    ("SAS transport file", (b"HEADER RECORD*******LIB",), partial(read_package, "xport")),
+]
+_NOT_READ = {
+    b"**COMPRESSED**": "a SAS CPORT file",
+    b"%PDF-": "a PDF",
+    b"SQLite format 3": "a SQLite database",
+    b"7z\xbc\xaf": "a 7z archive",
+    b"\x28\xb5\x2f\xfd": "compressed with zstd",
+    b"\x89HDF": "an HDF5 file",
+}
 
 
-def read_cohort(source: bytes | pd.DataFrame, request: ReadRequest) -> Cohort:
-    if isinstance(source, pd.DataFrame):
-        return check_table(read_frame(source, request), request)
-    content = _gunzip(source, request) if source.startswith(b"\x1f\x8b") else source
-    table = _read_binary(content, request)
-    return _read_text(content, request) if table is None else check_table(table, request)
+def read_cohort(source: Records, request: ReadRequest) -> Cohort:
+    return check_table(*read_table(source, request))
 
 
-def read_for(
-    regime: FittedRegime, source: bytes | pd.DataFrame, options: ReadOptions, limits: Limits
-) -> tuple[Cohort, Plan]:
+def read_for(regime: FittedRegime, source: Records, options: ReadOptions, limits: Limits) -> tuple[Cohort, Plan]:
     """Other patients, as a stored regime's spec describes them."""
+    request = request_for(regime, options, limits)
+    return read_cohort(source, request), request.plan
+
+
+def request_for(regime: FittedRegime, options: ReadOptions, limits: Limits) -> ReadRequest:
     plan = replace(Plan.of(regime.spec, UNLIMITED), limits=limits)
-    return read_cohort(source, ReadRequest(plan, options, levels_of(regime.spec, regime.stages))), plan
+    return ReadRequest(plan, options, levels_of(regime.spec, regime.stages))
 
 
-def _read_binary(content: bytes, request: ReadRequest) -> Table | None:
-    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        with _damage("workbook, without a password"):
-            return read_workbook(content, request)
-    if request.options.sheet is not None:
-        raise QregimeError.at("invalid_data", "sheet", "Only a workbook has sheets, and this file is none.")
-    if content.startswith(b"PAR1\x15"):
-        with _damage("Parquet file"):
-            return read_parquet(content, request)
-    if content.startswith((b"<stata_dta>", *_OLD_STATA)):
-        with _damage("Stata file"):
-            return read_stata(content, request)
-    if content.startswith((_SAS7BDAT, b"HEADER RECORD*******LIB")):
-        with _damage("SAS data set or version 5 transport file"):
-            return read_sas(content, "sas7bdat" if content.startswith(_SAS7BDAT) else "xport", request)
-    return None
+def read_table(source: Records, request: ReadRequest) -> tuple[Table, ReadRequest]:
+    """With one row a patient, and the request that it is to be judged by."""
+    if isinstance(source, bytes):
+        table = _read_file(source, request)
+    else:
+        table = read_frame(source, request) if isinstance(source, pd.DataFrame) else read_arrow_stream(source, request)
+    return (gather(table, request), replace(request, gathered=True)) if request.spec.gather else (table, request)
 
 
-def _read_text(content: bytes, request: ReadRequest) -> Cohort:
+def _read_file(content: bytes, request: ReadRequest) -> Table:
+    with _damage("zip file or workbook" if content.startswith(b"PK") else "gzip, bzip2 or xz file"):
+        content = unpacked(unpacked(content, request), request)  # an R file in a zip file is packed twice
+    encrypted = content.startswith(_OLE) and "EncryptedPackage".encode("utf-16-le") in content
+    if (
+        encrypted
+        or content.startswith((b"PARE\x15", b"\x1c\0\0\0\0\0\0\0ENCRYPTED"))
+        or (content[:4] == content[-4:] == b"PARE")
+    ):
+        raise unreadable("This file is encrypted. Save it without a password.")
+    if kind := next((kind for start, kind in _NOT_READ.items() if content.startswith(start)), None):
+        raise unreadable(f"This is {kind}, which is not read. Save the table as CSV or Parquet.")
+    kind, _, read = next((each for each in _FORMATS if content.startswith(each[1])), ("", (), _read_text))
+    if request.options.sheet is not None and read not in (read_workbook, read_r):
+        raise QregimeError.at("invalid_data", "sheet", "Only a workbook or an R file has sheets, and this is neither.")
+    if not kind:
+        return read(content, request)
+    with _damage(kind):
+        return read(content, request)
+
+
+def _read_text(content: bytes, request: ReadRequest) -> Table:
     encoding = find_encoding(content, request)
     start = "".join(content[:4096].decode(encoding.name, "ignore").lstrip("\ufeff").split())
     if start.startswith(('{"', "{}", "[{", "[]", "[[")):
         table = read_records(content.decode(encoding.name).lstrip("\ufeff"), request)
     else:
         table = read_delimited(content, encoding.name, request)
-    cohort = check_table(table, request)
-    if encoding.guessed and not all(label.isascii() for labels in cohort.levels.values() for label in labels):
-        return replace(cohort, notices=(encoding.notice(), *cohort.notices))
-    return cohort
-
-
-def _gunzip(content: bytes, request: ReadRequest) -> bytes:
-    with _damage("gzip file"), gzip.GzipFile(fileobj=io.BytesIO(content)) as stream:
-        # Measure first and keep nothing, so that a small file cannot claim the memory that the limit allows.
-        while stream.read(2**20):
-            request.check_unpacked(stream.tell())
-        size = stream.tell()
-        stream.seek(0)
-        return stream.read(size)
+    return replace(table, guessed_encoding=encoding.name if encoding.guessed else None)
 
 
 @contextmanager
@@ -94,4 +126,8 @@ def _damage(kind: str) -> Iterator[None]:
     except (QregimeError, MemoryError, KeyboardInterrupt, SystemExit):
         raise
     except BaseException:  # a panic in the workbook parser is not an Exception
-        raise unreadable(f"This is not a readable {kind}. It may be cut short or damaged: save it again.") from None
+        message = (
+            f"This {kind} cannot be read. It may be cut short, have a password, or use a feature that is not "
+            "supported. Save it again, or as CSV."
+        )
+        raise unreadable(message) from None

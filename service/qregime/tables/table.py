@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from decimal import Decimal
 from numbers import Real
 
@@ -11,6 +11,7 @@ import pandas as pd
 import pyarrow as pa
 
 from qregime.regime.base.arrays import Floats, Integers
+from qregime.regime.base.document import Notice
 from qregime.regime.base.errors import Fault, QregimeError
 from qregime.regime.base.labels import tidy
 
@@ -41,6 +42,25 @@ class Cells:
         return cls(np.array(numbers, dtype=np.float64), pa.array(text, pa.large_string()))
 
     @classmethod
+    def of_arrow(cls, column: "pa.Array | pa.ChunkedArray") -> "Cells":
+        column = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+        if pa.types.is_dictionary(kind := column.type):
+            return cls.of_arrow(column.dictionary).take(column.indices.cast(pa.int64()).fill_null(-1).to_numpy())
+        if pa.types.is_float32(kind) or pa.types.is_decimal(kind):
+            column = column.cast(pa.string())  # by way of its shortest decimal, so that 999.9 is not read as 999.90002
+        elif not (pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_null(kind)):
+            try:
+                return cls(np.full(len(column), np.nan), column.cast(pa.large_string()))
+            except pa.ArrowException:
+                return cls.of(column.to_pylist())
+        return cls(column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
+
+    def take(self, rows: Integers) -> "Cells":
+        """An empty cell for each -1."""
+        text = None if self.text is None else self.text.take(pa.array(rows, mask=rows < 0))
+        return Cells(np.append(self.numbers, np.nan)[rows], text)
+
+    @classmethod
     def joined(cls, parts: Sequence["Cells"]) -> "Cells":
         numbers = np.concatenate([part.numbers for part in parts])
         if all(part.text is None for part in parts):
@@ -59,6 +79,12 @@ class Table:
     """What is wrong with the layout. They wait, so that all faults can be reported together."""
     may_use_commas: bool = False
     """Whether the layout suggests a locale in which 1.234 is a whole number."""
+    guessed_encoding: str | None = None
+    notices: tuple[Notice, ...] = ()
+    series: dict[str, Floats] = field(default_factory=dict)
+    """(occasions, patients) for each column that was gathered with `each`."""
+    origins: dict[str, Integers] = field(default_factory=dict)
+    """For a gathered column, the row that each cell came from. `rows` then has each patient's first."""
 
 
 def unreadable(message: str) -> QregimeError:

@@ -3,10 +3,13 @@
 import math
 import re
 import unicodedata
+from collections.abc import Sequence
 from numbers import Integral, Real
 
 import numpy as np
 
+SHARED = 5
+"""A message may quote a label that this many patients have. A rarer one could be anything."""
 NUMBER = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 _NUMBER = re.compile(NUMBER)
 # Leading zeros and exponents stay as written: "01" and "1E5" are more likely codes than numbers.
@@ -38,6 +41,16 @@ def label(value: object) -> str:
         return text
     digits = f"{parts[2]}.{parts[3] or ''}".rstrip("0").rstrip(".")
     return "-" + digits if parts[1] == "-" and digits != "0" else digits
+
+
+def code_of(constant: object, labels: Sequence[str], *, exact: bool = False) -> int:
+    """The position of a label, or -1. Unless `exact`, another spelling will do, if it is that of only one."""
+    written = tidy(constant) if isinstance(constant, str) else label(constant)
+    if written in labels:
+        return labels.index(written)
+    wanted = fold(label(constant))
+    alike = [] if exact else [code for code, each in enumerate(labels) if fold(label(each)) == wanted]
+    return alike[0] if len(alike) == 1 else -1
 
 
 def label_order(text: str) -> tuple[float, str]:

@@ -37,17 +37,18 @@ def pivots(covariance: Floats) -> Floats:
 
 
 def correlation(covariance: Floats) -> Floats:
-    """Variables without variance get a row of zeros."""
-    spread = np.sqrt(np.abs(covariance.diagonal()))
+    """Of one matrix, or of a stack. Variables without variance get a row of zeros."""
+    spread = np.sqrt(np.abs(covariance.diagonal(axis1=-2, axis2=-1)))
     spread = np.where(spread > 0, spread, np.inf)
-    return covariance / spread[:, None] / spread
+    return covariance / spread[..., None] / spread[..., None, :]
 
 
 def square_root(covariance: Floats) -> Floats:
-    """L with LL' = covariance, its largest direction first. The covariance may be singular."""
-    variances, directions = np.linalg.eigh(correlation(covariance))
-    root: Floats = np.sqrt(np.abs(covariance.diagonal()))[:, None] * directions * np.sqrt(np.maximum(variances, 0.0))
-    return root[:, ::-1]
+    """L with LL' = covariance, its largest direction first. The covariance may be singular, or a stack."""
+    variances, directions = np.linalg.eigh(np.nan_to_num(correlation(covariance)))
+    spread = np.sqrt(np.abs(covariance.diagonal(axis1=-2, axis2=-1)))
+    root: Floats = spread[..., None] * directions * np.sqrt(np.maximum(variances, 0.0))[..., None, :]
+    return root[..., ::-1]
 
 
 def unexplained(correlations: Floats, target: int, predictors: list[int]) -> tuple[float, int]:

@@ -47,7 +47,7 @@ def _selective_repeats(recorded: Recorded) -> Iterator[Notice]:
         raters = " If its columns are different instruments, set `raters: true` as well, but never in its place."
         yield Notice(
             code="selective_repeats",
-            message=f"Whether a patient has {listed(measurement.columns[at] for at in positions)} goes with their "
+            message=f"Whether a patient has {listed(map(measurement.occasion_name, positions))} goes with their "
             f"earlier readings of {name!r}, as when a high one is repeated. The calibration assumes that it does not, "
             f"so the blips are biased. {_JOINT}{raters * (not measurement.raters)}",
         )

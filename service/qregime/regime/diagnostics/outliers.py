@@ -24,7 +24,7 @@ def outliers(recorded: Recorded) -> Iterator[Notice]:
         # A third reading that few have is judged by the others, unless it is another instrument's.
         readings = recorded.readings[name].T
         flags = map(far_out, readings) if each.raters else far_out(readings.ravel()).reshape(readings.shape)
-        found |= zip(each.columns, flags, strict=True)
+        found |= zip(map(each.occasion_name, range(len(readings))), flags, strict=True)
     for name, rows in found.items():
         if rows.any():
             yield Notice(

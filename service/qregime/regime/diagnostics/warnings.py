@@ -1,11 +1,13 @@
 """Warnings that can be read off the spec and the fitted stages."""
 
 from collections.abc import Iterator
+from itertools import product
 
 from qregime.regime.base.document import Notice
-from qregime.regime.base.errors import listed
 from qregime.regime.calibration.joint.parameters import RATER_FLOOR
 from qregime.regime.calibration.moments import SMALLEST_ERROR
+from qregime.regime.formulas.bases import Basis
+from qregime.regime.formulas.expression import Expression
 from qregime.regime.formulas.terms import formula_text
 from qregime.regime.model.parts import BootstrapSummary, FittedStage
 from qregime.regime.spec.expansion import StageDesign
@@ -13,7 +15,6 @@ from qregime.regime.spec.plan import Plan
 
 _LOW_RELIABILITY = 0.5
 THIN_ARM = 30
-_RARE_LEVEL = 5
 _PATIENTS_PER_TERM = 10
 _MANY_NEAR_TIES = 0.4
 _FEW_CLUSTERS = 30
@@ -22,8 +23,12 @@ _FEW_CLUSTERS = 30
 def stage_warnings(plan: Plan, design: StageDesign, stage: FittedStage) -> Iterator[Notice]:
     spec, formulas, at = plan.spec, plan.formulas[design.index], f"At stage {design.number},"
 
-    free = set(map(frozenset, formulas.treatment_free))
-    if absent := [term for term in formulas.blip if frozenset(term) not in free]:
+    free = {frozenset(each) for term in formulas.treatment_free for each in product(*map(_spanned, term))}
+    plain = {
+        term: [_spanned(each)[-1] if getattr(each, "width", 0) == 1 else each for each in term]
+        for term in formulas.blip
+    }
+    if absent := [term for term in formulas.blip if frozenset(plain[term]) not in free]:
         yield Notice(
             code="blip_term_not_in_treatment_free",
             message=f"{at} the blip has {formula_text(absent)}, but `treatment_free` does not. Any effect it has on "
@@ -44,13 +49,6 @@ def stage_warnings(plan: Plan, design: StageDesign, stage: FittedStage) -> Itera
                 message=f"{at} only {arm.patients} patients were given {arm.treatment!r}, for {len(design.blip)} blip "
                 "terms. Its estimates and intervals are unreliable.",
             )
-    for factor in stage.factors:
-        if rare := [level for level, count in zip(factor.levels, factor.patients, strict=True) if count < _RARE_LEVEL]:
-            yield Notice(
-                code="rare_level",
-                message=f"{at} fewer than {_RARE_LEVEL} patients have the level {listed(rare)} of {factor.name!r}. "
-                "Correct it if it is a misspelling, or merge it with another.",
-            )
     if spec.bootstrap.method == "standard" and (stage.near_ties or 0) > _MANY_NEAR_TIES:
         yield Notice(
             code="non_regular",
@@ -69,6 +67,11 @@ def stage_warnings(plan: Plan, design: StageDesign, stage: FittedStage) -> Itera
                     "taken as exact. If it is, put it first and set `exact`; if the raters' scales differ, set "
                     "`scales`. Both need `calibration: joint`. Otherwise check that they err independently.",
                 )
+
+
+def _spanned(factor: Expression) -> tuple[Expression, ...]:
+    """A polynomial or a spline holds its argument too."""
+    return (factor, factor.argument) if isinstance(factor, Basis) else (factor,)
 
 
 def bootstrap_warnings(bootstrap: BootstrapSummary, *, has_intervals: bool) -> Iterator[Notice]:

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import TypeAlias
 
-from qregime.regime.base.labels import fold, label
+from qregime.regime.base.labels import code_of
 from qregime.regime.formulas.expression import Expression, nodes, unquoted
 
 Levels: TypeAlias = Mapping[str, tuple[str, ...]]
@@ -22,12 +22,6 @@ def used_as_numbers(expression: Expression) -> set[str]:
     """The variables that stand anywhere else."""
     tested = {id(name) for _, name, _ in _equalities(expression.tree)}
     return {unquoted(node) for node in nodes(expression.tree) if isinstance(node, ast.Name) and id(node) not in tested}
-
-
-def code_of(constant: object, labels: tuple[str, ...]) -> int:
-    """-1 for a label that is not among them."""
-    wanted = fold(label(constant))
-    return next((code for code, each in enumerate(labels) if fold(each) == wanted), -1)
 
 
 def coded(expression: Expression, levels: Levels) -> Expression:

@@ -9,6 +9,7 @@ from itertools import product
 from typing import TypeAlias
 
 from qregime.regime.base.arrays import Value, Values, derived_key
+from qregime.regime.formulas.bases import Basis
 from qregime.regime.formulas.categories import Levels, coded
 from qregime.regime.formulas.expression import Expression
 from qregime.regime.formulas.terms import Term
@@ -127,6 +128,8 @@ class Coding:
     measurements: Collection[str]
     logged: Collection[str]
     levels: Levels
+    constants: Mapping[str, Sequence[float]]
+    """Of each `Basis`, by its label."""
 
     def count(self, terms: Sequence[Term]) -> int:
         return sum(math.prod(map(len, choices)) for choices in self._choices(terms))
@@ -152,6 +155,8 @@ class Coding:
                     has_margin = any(self._spans(each, set(term) - {factor}) for each in terms[:position])
                     has_reference = factor.key in self.treatments and levels[0].code == 0
                     choices.append(levels[1:] if has_margin or has_reference else levels)
+                elif isinstance(factor, Basis):
+                    choices.append(factor.columns(coded(factor.argument, self.levels), self.constants[factor.label]))
                 else:
                     choices.append([coded(factor, self.levels)])
             yield choices

@@ -25,12 +25,17 @@ def _power(base: Value, exponent: Value) -> Value:
 FUNCTIONS: dict[str, Callable[[Value], Value]] = {
     "I": lambda value: value,
     "log": lambda value: np.log(np.where(value > 0, value, np.nan)),
+    "log10": lambda value: np.log10(np.where(value > 0, value, np.nan)),
+    "log2": lambda value: np.log2(np.where(value > 0, value, np.nan)),
+    "log1p": lambda value: np.log1p(np.where(value > -1, value, np.nan)),
     "exp": np.exp,
     "sqrt": np.sqrt,
     "abs": np.abs,
     "sin": np.sin,
     "cos": np.cos,
 }
+POSITIVE_CUBE = "cube+"
+"""max(x, 0)³, which splines are made of. No formula can name it."""
 ARITHMETIC: dict[type[ast.operator], Callable[[Value, Value], Value]] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
@@ -187,6 +192,8 @@ def _evaluate(node: ast.expr, values: Values) -> Value:
             first, second = _evaluate(left, values), _evaluate(right, values)
             # The second summand keeps an undefined operand undefined, where NumPy alone would say "false".
             return COMPARISONS[type(comparison)](first, second) + 0.0 * (first - second)
+        case ast.Call(ast.Name(function), [argument]) if function == POSITIVE_CUBE:
+            return _power(np.maximum(_evaluate(argument, values), 0.0), 3.0)
         case ast.Call(ast.Name(function), [argument]):
             return FUNCTIONS[function](_evaluate(argument, values))
     raise AssertionError(f"{type(node).__name__} passed the allow-list")
@@ -196,7 +203,7 @@ def _degree(node: ast.expr, names: Collection[str], logged: Collection[str] = ()
     match node:
         case ast.Name():
             return math.inf if unquoted(node) in logged else float(unquoted(node) in names)
-        case ast.Call(ast.Name("log"), [ast.Name() as name]) if unquoted(name) in logged:
+        case ast.Call(ast.Name("log" | "log10" | "log2"), [ast.Name() as name]) if unquoted(name) in logged:
             return 1.0
     degrees = [_degree(operand, names, logged) for operand in operands(node)]
     if not any(degrees):

@@ -23,10 +23,21 @@ from qregime.regime.formulas.expression import (
 
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 _TOKEN = re.compile(
-    rf"""`[^`]+`|'[^']*'|"[^"]*"|{BARE_NAME}|{_NUMBER}|\*\*|[<>=!]=|%in%|&&|\|\||[-+*/^:()<>,&|!]|(?P<stray>\S)"""
+    rf"""`[^`]+`|'[^']*'|"[^"]*"|{BARE_NAME}|{_NUMBER}|\*\*|[<>=!]=|%in%|&&|\|\||[-+*/^:()<>,&|!=]|(?P<stray>\S)"""
 )
 _SYMBOLS = {"^": "**", "&": "and", "&&": "and", "|": "or", "||": "or", "!": "not", "%in%": "in"}
 _WORDS = ("and", "or", "not", "in")
+
+_INSTEAD = {
+    **dict.fromkeys(("factor", "as.factor", "C"), "Declare the column under `factors`, and write its name alone."),
+    "relevel": "Set a factor's base in `base_levels`, and write its name alone.",
+    **dict.fromkeys(("bs", "cr", "rcs", "s"), "The one spline is the natural cubic one: write ns(x, df = 3)."),
+    **dict.fromkeys(
+        ("poly", "ns", "scale"),
+        "poly(), ns() and scale() stand as a formula's terms, and inside nothing else. Write poly(x, 2) for "
+        "I(scale(x) ^ 2).",
+    ),
+}
 
 
 class _Label(str):
@@ -48,7 +59,11 @@ def tokenise(text: str, location: str, limits: Limits) -> list[str]:
     limits.check("max_formula_length", len(text), location, "characters")
     matches = list(_TOKEN.finditer(text))
     if stray := next((match for match in matches if match["stray"]), None):
-        hint = {"=": " Write == to compare.", "'": " The quote is not closed.", '"': " The quote is not closed."}
+        hint = {
+            "~": " A formula has no left side here: write only what follows the ~.",
+            "'": " The quote is not closed.",
+            '"': " The quote is not closed.",
+        }
         message = f"Unexpected {stray[0]!r} at character {stray.start() + 1}.{hint.get(stray[0], '')}"
         raise QregimeError.at("invalid_spec", location, message)
     return [match[0] for match in matches]
@@ -107,6 +122,8 @@ def _words(tokens: Sequence[str], location: str) -> Iterator[tuple[str, str | as
         token, (following, third, fourth) = tokens[at], [*tokens[at + 1 : at + 4], "", "", ""][:3]
         at += 1
         word: str | ast.expr = _SYMBOLS.get(token, token)
+        if token == "=":
+            raise QregimeError.at("invalid_spec", location, "Unexpected '='. Write == to compare.")
         if token[0] in "'\"":
             word = ast.Constant(_Label(token[1:-1]))
         elif token in _WORDS and (after_operand or last == "not-in" or _negates(token, following, third)):
@@ -120,7 +137,8 @@ def _words(tokens: Sequence[str], location: str) -> Iterator[tuple[str, str | as
         elif is_name(token) and following != "(":
             word = ast.Name(quoted(token.strip("`")))
         elif is_name(token) and token not in FUNCTIONS:
-            message = f"Unknown function {token!r}. Formulas may call {', '.join(FUNCTIONS)} and mean."
+            message = f"Unknown function {token!r}. Formulas may call {', '.join(FUNCTIONS)}, mean, poly, ns and scale."
+            message = _INSTEAD.get(token, message)
             raise QregimeError.at("invalid_spec", location, message)
         yield token, word
         last = "" if isinstance(word, ast.expr) else "not-in" if word == "not" and after_operand else word

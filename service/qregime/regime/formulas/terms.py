@@ -1,29 +1,33 @@
-"""The term algebra of R's formulas: `+`, `-`, `:`, `*` and brackets.
+"""The term algebra of R's formulas: `+`, `-`, `:`, `*`, `^` and brackets.
 
 Formula libraries expand a formula whole, and `a*b*c*…` doubles with each factor. Expanding here lets the limit on
 terms be checked before every product. The tests hold the result equal to formulaic's.
 """
 
+import re
 from collections.abc import Iterable
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import accumulate
 from typing import TypeAlias
 
 from qregime.regime.base.errors import QregimeError
 from qregime.regime.base.limits import Limits
+from qregime.regime.formulas.bases import BASES, parse_basis
 from qregime.regime.formulas.expression import Expression
 from qregime.regime.formulas.syntax import is_name, parse_expression, tokenise
 
 Term: TypeAlias = tuple[Expression, ...]
 """A product of factors. The empty product is the intercept."""
 
+_PACKAGE = re.compile(r"\b(?:splines|stats)::(ns|poly)(?=\()")
+_NO_INTERCEPT = "The intercept cannot be removed: leave out the - 1 or 0 +. A factor's levels are set against its base."
 _NESTING = {"(": 1, ")": -1}
 
 
 @lru_cache(maxsize=64)  # an analyst refits the same few formulas
 def parse_formula(text: str, location: str, limits: Limits) -> tuple[Term, ...]:
     """The intercept, then main effects, then interactions, each in the order written."""
-    return with_intercept(_Parser(text.strip().removeprefix("~"), location, limits).formula())
+    return with_intercept(_Parser(_PACKAGE.sub(r"\1", text).strip().removeprefix("~"), location, limits).formula())
 
 
 def with_intercept(terms: Iterable[Term]) -> tuple[Term, ...]:
@@ -67,7 +71,7 @@ class _Parser:
             if sign == "+":
                 terms = self._union(terms, operand)
             elif () in operand:
-                raise self._error("The intercept cannot be removed.")
+                raise self._error(_NO_INTERCEPT)
             else:
                 removed = set(map(frozenset, operand))
                 terms = [term for term in terms if frozenset(term) not in removed]
@@ -81,9 +85,20 @@ class _Parser:
         return terms
 
     def _interaction(self) -> list[Term]:
-        terms = self._atom()
+        terms = self._power()
         while self._take(":"):
-            terms = self._product(terms, self._atom())
+            terms = self._product(terms, self._power())
+        return terms
+
+    def _power(self) -> list[Term]:
+        """(a + b + c) ^ 2 is every term and pair. R takes x ^ 2 for x, which is never what was meant."""
+        terms = base = self._atom()
+        if self._next in ("^", "**") and len(base) > 1:
+            self._position += 1
+            if not re.fullmatch("[1-9]", order := self._take(self._next)):
+                raise self._error("A power of terms needs a whole number from 1 to 9, as in (a + b + c) ^ 2.")
+            for _ in range(int(order) - 1):
+                terms = self._union(terms, *(self._product([each], base) for each in terms))
         return terms
 
     def _atom(self) -> list[Term]:
@@ -103,7 +118,11 @@ class _Parser:
         self._position = self._depths.index(self._depths[start], start + 2)
         if token == "not":
             raise self._error("Put a condition inside I(…), as in I(not x).")
-        return [(parse_expression(self._tokens[start : self._position], self._location, self._limits),)]
+        parse, call = (
+            partial(parse_expression, location=self._location, limits=self._limits),
+            self._tokens[start : self._position],
+        )
+        return [(parse_basis(call, parse, self._location) if token in BASES else parse(call),)]
 
     def _union(self, *parts: list[Term]) -> list[Term]:
         terms = _distinct(term for part in parts for term in part)
@@ -128,7 +147,7 @@ class _Parser:
         if not self._next:
             return self._error("The formula ends where a term should follow. Write 1 for an intercept alone.")
         if self._next == "0":
-            return self._error("The intercept cannot be removed.")
+            return self._error(_NO_INTERCEPT)
         return self._error(
             f"Unexpected {self._next!r}. Join terms with + - : or *, put arithmetic inside I(…), as in I(x ^ 2), "
             "and put a name with spaces in backticks."

@@ -11,6 +11,7 @@ from qregime.regime.calibration.readings import Replicates, by_signal, mean_read
 from qregime.regime.cohort import Cohort
 from qregime.regime.formulas.columns import Column, variables_of
 from qregime.regime.spec.expansion import StageDesign
+from qregime.regime.spec.fields import Spec
 
 OUTCOME = derived_key("outcome")
 ROW = derived_key("row")
@@ -103,16 +104,18 @@ def _readings(cohort: Cohort, design: StageDesign) -> Replicates:
     return Replicates.of(design.own_signals, raw, keep=joint)
 
 
-def _values(cohort: Cohort, designs: Sequence[StageDesign]) -> Values:
-    spec, first = designs[0].spec, designs[0].spec.calibration == "first"
-    used = variables_of(
-        column for design in designs for column in (*design.columns, *design.assignment, *design.censoring)
-    )
-    given = {OUTCOME: cohort.outcome, ROW: cohort.rows, _CLUSTER: cohort.clusters, _WEIGHT: cohort.weights}
-    values: Values = {key: each for key, each in given.items() if each is not None} | cohort.covariates
-    values |= {name: as_values(codes) for name, codes in cohort.codes.items()}
+def as_recorded(cohort: Cohort, spec: Spec, used: Collection[str]) -> Values:
+    """Every variable before any calibration, and each `mean(x)` that is `used`."""
+    first = spec.calibration == "first"
+    values: Values = cohort.covariates | {name: as_values(codes) for name, codes in cohort.codes.items()}
     values |= {name: uncalibrated(cohort.readings[name], each, first=first) for name, each in spec.measurements.items()}
-    values |= {mean: mean_reading(cohort.readings[name]) for mean, name in spec.means.items() if mean in used}
+    return values | {mean: mean_reading(cohort.readings[name]) for mean, name in spec.means.items() if mean in used}
+
+
+def _values(cohort: Cohort, designs: Sequence[StageDesign]) -> Values:
+    used = variables_of(each for design in designs for each in (*design.columns, *design.assignment, *design.censoring))
+    given = {OUTCOME: cohort.outcome, ROW: cohort.rows, _CLUSTER: cohort.clusters, _WEIGHT: cohort.weights}
+    values = {key: each for key, each in given.items() if each is not None} | as_recorded(cohort, designs[0].spec, used)
     for design in designs:
         if design.open_keys:
             values |= design.option_values(cohort.course.openness[design.treatment])

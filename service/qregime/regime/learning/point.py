@@ -7,14 +7,16 @@ from functools import cached_property
 import numpy as np
 
 from qregime.regime.base.arrays import Floats
+from qregime.regime.base.errors import QregimeError
 from qregime.regime.base.least_squares import aliasing_error, least_squares
 from qregime.regime.calibration.joint.maximum import Maximum
 from qregime.regime.cohort import Cohort
+from qregime.regime.formulas.categories import coded
 from qregime.regime.formulas.columns import INTERCEPT, Column, Indicator, variables_of
 from qregime.regime.formulas.expectation import design_matrix
 from qregime.regime.learning.fixed_regimes import FixedRegimes
 from qregime.regime.learning.induction import Learned, StageFit, learn
-from qregime.regime.learning.patients import Patients
+from qregime.regime.learning.patients import Patients, as_recorded
 from qregime.regime.learning.q_function import separation_error
 from qregime.regime.spec.choices import Choices
 from qregime.regime.spec.expansion import Shape, StageDesign, check_size, stage_designs
@@ -45,8 +47,12 @@ class PointEstimate:
         """Raises a `QregimeError` that says why, if there is none."""
         columns = [stage.treatment.column for stage in plan.spec.stages]
         shapes = [
-            Shape(cohort.unseen_levels(each, last=each == columns[-1]), Choices(tuple(cohort.option_sets(each))))
-            for each in columns
+            Shape(
+                cohort.unseen_levels(each, last=each == columns[-1]),
+                Choices(tuple(cohort.option_sets(each))),
+                constants=dict(_constants(cohort, plan, index)),
+            )
+            for index, each in enumerate(columns)
         ]
         designs = stage_designs(plan, cohort.levels, shapes)
         # An evaluation that was not asked for must not take a fit over a limit that it used to meet.
@@ -64,6 +70,23 @@ class PointEstimate:
             designs = stage_designs(plan, cohort.levels, shapes)
             learned = learn(patients, designs, patients.weights, fixed, joint)
         return cls(patients, shapes, designs, fixed, joint, learned)
+
+
+def _constants(cohort: Cohort, plan: Plan, index: int) -> Iterator[tuple[str, tuple[float, ...]]]:
+    """Among the stage's patients, with measurements at their mean reading. Resamples keep them."""
+    for basis, location in plan.bases(index).items():
+        with np.errstate(all="ignore"):
+            x = coded(basis.argument, cohort.levels)(as_recorded(cohort, plan.spec, basis.variables)) * np.ones(
+                len(cohort)
+            )
+            constants = basis.constants(x[np.isfinite(x) & cohort.entered(plan.spec.stages[index].treatment.column)])
+        if not basis.accepts(constants):
+            message = (
+                f"{basis.label} has too few different values for its columns, or a knot outside them. Use fewer "
+                "columns, or give `knots`."
+            )
+            raise QregimeError.at("not_estimable", location, message)
+        yield basis.label, constants
 
 
 @np.errstate(all="ignore")

@@ -5,7 +5,7 @@ import json
 import numpy as np
 
 from qregime.regime.base.arrays import Floats, Mask
-from qregime.regime.formulas.categories import code_of
+from qregime.regime.base.labels import code_of
 from qregime.regime.formulas.expression import quoted
 from qregime.regime.formulas.syntax import quoted_label
 from qregime.regime.learning.history import History

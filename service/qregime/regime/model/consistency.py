@@ -6,10 +6,10 @@ import numpy as np
 
 from qregime.regime.base.arrays import Floats
 from qregime.regime.base.errors import Fault, QregimeError, fault, refuse_any
-from qregime.regime.base.labels import fold, label
+from qregime.regime.base.labels import code_of, fold, label, tidy
 from qregime.regime.base.limits import Limits
 from qregime.regime.base.linalg import correlation, pivots
-from qregime.regime.formulas.categories import Levels, code_of, compared
+from qregime.regime.formulas.categories import Levels, compared
 from qregime.regime.model.parts import Calibration, FittedStage, JointStage, Matrix
 from qregime.regime.spec.choices import Choices
 from qregime.regime.spec.expansion import Shape, StageDesign, stage_designs
@@ -26,7 +26,7 @@ def checked_designs(spec: Spec, stages: Sequence[FittedStage], limits: Limits) -
     if [stage.stage for stage in stages] != list(range(1, len(spec.stages) + 1)):
         raise QregimeError.at("invalid_model", "stages", "Must be the spec's stages, in order.")
     pairs = list(zip(spec.stages, stages, strict=True))
-    refuse_any("invalid_model", [each for pair in pairs for each in _label_faults(*pair, limits)])
+    refuse_any("invalid_model", [each for pair in pairs for each in _label_faults(*pair, spec.exact_labels, limits)])
     levels = levels_of(spec, stages)
     for stage, before in zip(stages, [(), *(each.treatments for each in stages)], strict=False):
         location = f"stages[{stage.stage - 1}]"
@@ -36,7 +36,13 @@ def checked_designs(spec: Spec, stages: Sequence[FittedStage], limits: Limits) -
             raise QregimeError.at("invalid_model", f"{location}.arms", "`after` must match the stage before.")
         if not _options_fit(plan, stage, levels):
             raise QregimeError.at("invalid_model", location, "Its options and labels do not fit the spec's conditions.")
-    designs = stage_designs(plan, levels, [Shape(each.unseen_levels, _choices(each), each.left_out) for each in stages])
+        bases = {each.label: each for each in plan.bases(stage.stage - 1)}
+        if bases.keys() != stage.constants.keys() or not all(
+            bases[at].accepts(each) for at, each in stage.constants.items()
+        ):
+            raise QregimeError.at("invalid_model", f"{location}.constants", "Must be those of the formulas' terms.")
+    shapes = [Shape(each.unseen_levels, _choices(each), each.left_out, each.constants) for each in stages]
+    designs = stage_designs(plan, levels, shapes)
     refuse_any(
         "invalid_model",
         [
@@ -76,10 +82,12 @@ def _options_fit(plan: Plan, stage: FittedStage, levels: Levels) -> bool:
     )
 
 
-def _label_faults(declared: Stage, stage: FittedStage, limits: Limits) -> Iterator[Fault]:
+def _label_faults(declared: Stage, stage: FittedStage, exact: Sequence[str], limits: Limits) -> Iterator[Fault]:
     location = f"stages[{stage.stage - 1}]"
     limits.check("max_treatments", len(stage.treatments), f"{location}.treatments", "treatments")
-    if stage.treatments[0] != declared.treatment.reference or not _distinct(stage.treatments):
+    if stage.treatments[0] != declared.treatment.reference or not _distinct(
+        stage.treatments, exact=declared.treatment.column in exact
+    ):
         yield fault(f"{location}.treatments", "Must be distinct labels, the spec's reference first.")
     if tuple(arm.treatment for arm in stage.arms) != stage.treatments:
         yield fault(f"{location}.arms", "Must match the treatments.")
@@ -87,11 +95,13 @@ def _label_faults(declared: Stage, stage: FittedStage, limits: Limits) -> Iterat
         yield fault(f"{location}.factors", "Must match the spec's factors.")
     for factor in (*stage.factors, *stage.condition_factors):
         limits.check("max_levels", len(factor.levels), f"{location}.factors", "levels")
-        if not _distinct(factor.levels) or len(factor.patients) != len(factor.levels):
+        if not _distinct(factor.levels, exact=factor.name in exact) or len(factor.patients) != len(factor.levels):
             yield fault(f"{location}.factors", f"The levels of {factor.name!r} must be distinct, each with a count.")
 
 
-def _distinct(labels: Sequence[str]) -> bool:
+def _distinct(labels: Sequence[str], *, exact: bool) -> bool:
+    if exact:
+        return len({each for each in labels if each and tidy(each) == each}) == len(labels)
     return len({fold(each) for each in labels if each and label(each) == each}) == len(labels)
 
 

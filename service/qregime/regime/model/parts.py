@@ -255,6 +255,9 @@ class FittedStage(Document):
     """The undeclared columns that this stage's conditions are the first to compare with labels."""
     left_out: dict[str, tuple[str, ...]] = Field(default_factory=dict, exclude_if=empty)
     """For `treatment_free`, `propensity` and `calibration`: the terms that the others determine at this stage."""
+    constants: dict[str, Vector] = Field(default_factory=dict, exclude_if=empty)
+    """Of each such term that this stage is the first to use. For `scale`: the centre and SD. For `ns`: every knot. For
+    `poly`: the α and then the squared norms of its recurrence."""
 
     def untried_after(self, earlier: str) -> list[str]:
         """The treatments that no one was given after this one at the stage before."""

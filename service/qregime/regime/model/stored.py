@@ -69,6 +69,10 @@ class FittedRegime(Document):
     def critical_value(self) -> float:
         return critical_value(self.spec.bootstrap.confidence, self.bootstrap.clusters)
 
+    def with_file(self, sha256: str | None) -> Self:
+        """With the digest of the file that it was fitted on."""
+        return self.model_copy(update={"provenance": self.provenance.model_copy(update={"file_sha256": sha256})})
+
     def to_json(self) -> str:
         return self.model_dump_json(indent=2)
 

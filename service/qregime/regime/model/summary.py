@@ -3,8 +3,9 @@
 from collections.abc import Iterator, Sequence
 from textwrap import fill
 
-from qregime.regime.model.evaluation import Evaluation
-from qregime.regime.model.parts import FittedStage, Flow
+from qregime.regime.base.document import Notice
+from qregime.regime.model.evaluation import Evaluation, ExternalEvaluation
+from qregime.regime.model.parts import Comparison, FittedStage, Flow
 from qregime.regime.model.stored import FittedRegime
 from qregime.regime.model.wording import (
     coefficient_words,
@@ -38,9 +39,7 @@ def summarise(regime: FittedRegime) -> Summary:
     ]
     if regime.evaluation:
         parts.append(_evaluation(regime.evaluation, spec.outcome, level))
-    parts += [
-        fill(f"Warning ({notice.code}): {notice.message}", 100, subsequent_indent="  ") for notice in regime.warnings
-    ]
+    parts += _warnings(regime.warnings)
     if regime.flow:
         parts.append(_flow(regime.flow))
     notes = [follow_up_words(regime.follow_up)] if regime.follow_up else []
@@ -70,13 +69,37 @@ def summarise(regime: FittedRegime) -> Summary:
     return Summary("\n\n".join(parts))
 
 
-def _evaluation(evaluation: Evaluation, outcome: Outcome, level: str) -> str:
+def summarise_external(evaluation: ExternalEvaluation) -> Summary:
+    rows = [["Reading", "Mean", "When fitted", "Error SD", "When fitted"]]
+    rows += [
+        [each.signal, *map(figure, (each.mean, each.fitted_mean, each.error_sd, each.fitted_error_sd))]
+        for each in evaluation.readings
+    ]
+    parts = [
+        "\n".join([*evaluation.verdicts, _values(evaluation, evaluation.comparisons, "Interval")]),
+        *_warnings(evaluation.warnings),
+    ]
+    return Summary("\n\n".join(filter(None, [*parts, _flow(evaluation.flow), table(rows, 1)])))
+
+
+def _warnings(notices: Sequence[Notice]) -> list[str]:
+    return [fill(f"Warning ({notice.code}): {notice.message}", 100, subsequent_indent="  ") for notice in notices]
+
+
+def _values(evaluation: Evaluation, comparisons: Sequence[Comparison], level: str) -> str:
     rows = [["Regime", "Value", level, "Learned less this", level]]
     rows.append(["Learned regime", figure(evaluation.value.estimate), confidence_interval(evaluation.value), "", ""])
-    for comparison in shown_comparisons(evaluation.comparisons, outcome.sign):
+    for comparison in comparisons:
         cells = ((figure(each.estimate), confidence_interval(each)) for each in (comparison.value, comparison.gain))
         rows.append([comparator_name(comparison), *(cell for pair in cells for cell in pair)])
-    lines = [*verdicts(evaluation, outcome), table(rows, 1)]
+    return table(rows, 1)
+
+
+def _evaluation(evaluation: Evaluation, outcome: Outcome, level: str) -> str:
+    lines = [
+        *verdicts(evaluation, outcome),
+        _values(evaluation, shown_comparisons(evaluation.comparisons, outcome.sign), level),
+    ]
     lines.append(f"  Cross-fitted and doubly robust: {evaluation.folds} folds, {evaluation.repeats} times.")
     for each in evaluation.stages:
         lines.append(

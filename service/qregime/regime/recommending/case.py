@@ -5,8 +5,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
+import numpy as np
+
+from qregime.regime.base.arrays import Value, Values
 from qregime.regime.base.errors import QregimeError
-from qregime.regime.formulas.categories import code_of
+from qregime.regime.base.labels import code_of
 from qregime.regime.formulas.expression import Expression
 from qregime.regime.spec.expansion import StageDesign
 
@@ -97,6 +100,15 @@ class Gate:
             self._wait(case, [])
             return None
         return open_
+
+    def situations(self, values: Values) -> list[Value]:
+        """Beside the conditions and what is lacking, all that `admit` tells patients apart by."""
+        design, spec = self._design, self._design.spec
+        facts = [values[design.treatment], *(np.isin(values[name], [*codes]) for name, codes in design.unseen.items())]
+        if name := self._declared.time:
+            before = np.nan_to_num(values.get(spec.stages[design.index - 1].time or "", 0.0))
+            facts += [values[name] < before, values[name] >= spec.outcome.bounds[1]]
+        return facts
 
     def excluded(self, case: Case, open_: Sequence[bool]) -> list[Fields]:
         asked = case.exclude.get(self._design.treatment, ())

@@ -1,6 +1,7 @@
 """What is known about a new patient, and whether a regime can use it."""
 
-from collections.abc import Sequence
+from itertools import compress
+from numbers import Real
 from typing import Annotated, TypeAlias
 
 import numpy as np
@@ -18,16 +19,20 @@ from typing_extensions import TypedDict
 
 from qregime.regime.base.document import Document
 from qregime.regime.base.errors import Fault, QregimeError, fault, listed, suggestion, validate
-from qregime.regime.base.labels import fold, label, number
+from qregime.regime.base.labels import SHARED, code_of, fold, label, number
 from qregime.regime.base.limits import Limits
-from qregime.regime.formulas.categories import Levels
+from qregime.regime.model.consistency import levels_of
+from qregime.regime.model.stored import FittedRegime
 from qregime.regime.recommending.case import Case
-from qregime.regime.spec.expansion import StageDesign
 from qregime.regime.spec.fields import Label, Number
 
 
 def _number_or_label(value: object) -> object:
     return value if isinstance(value, str | bool | np.bool_) else number(value)
+
+
+def _listed(readings: object) -> object:
+    return [readings] if isinstance(readings, Real) else readings
 
 
 def _without_nulls(values: object) -> object:
@@ -37,6 +42,9 @@ def _without_nulls(values: object) -> object:
 NumberOrLabel: TypeAlias = Annotated[
     float | str, PlainValidator(_number_or_label), WithJsonSchema({"anyOf": [{"type": "number"}, {"type": "string"}]})
 ]
+Readings: TypeAlias = Annotated[
+    list[Number | None], BeforeValidator(_listed, json_schema_input_type=list[float | None] | float)
+]
 _MAX_FAULTS = 20
 _A_MISSING_VALUE = "Holds one of the spec's `missing_values`. Send null for what is missing"
 
@@ -44,13 +52,12 @@ _A_MISSING_VALUE = "Holds one of the spec's `missing_values`. Send null for what
 class Patient(Document):
     """What is known about a patient so far, under the names of the model's spec."""
 
-    measurements: Annotated[dict[str, list[Number | None]], BeforeValidator(_without_nulls)] = Field(
-        default_factory=dict
-    )
-    """Each measurement's readings: any number from one up, with null for a missed occasion or rater. Within a stage,
-    readings at the same position are taken to be from the same occasion."""
+    measurements: Annotated[dict[str, Readings], BeforeValidator(_without_nulls)] = Field(default_factory=dict)
+    """Each measurement's readings: any number from one up, with null for a missed occasion or rater. A single one may
+    stand bare. Within a stage, readings at the same position are taken to be from the same occasion."""
     covariates: Annotated[dict[str, NumberOrLabel], BeforeValidator(_without_nulls)] = Field(default_factory=dict)
-    """Error-free numbers, the levels of factors, and the other columns that the model's conditions name."""
+    """Error-free numbers, for which true and false are 1 and 0, the levels of factors, and the other columns that the
+    model's conditions name."""
     treatments: Annotated[dict[str, Label], BeforeValidator(_without_nulls)] = Field(default_factory=dict)
     """What was really given, by treatment column. Where an earlier one is absent, the recommended one is assumed."""
     exclude: Annotated[dict[str, list[Label]], BeforeValidator(_without_nulls)] = Field(default_factory=dict)
@@ -70,17 +77,20 @@ _PLAIN = TypeAdapter(_Plain).validator
 
 
 class PatientChecker:
-    def __init__(self, designs: Sequence[StageDesign], levels: Levels, limits: Limits) -> None:
-        spec = designs[0].spec
+    def __init__(self, regime: FittedRegime, limits: Limits) -> None:
+        spec, designs, levels = regime.spec, regime.designs, levels_of(regime.spec, regime.stages)
         self._limits = limits
         self._levels = levels
         self._means = spec.means
         self._measurements = {name: (each, *each.bounds) for name, each in spec.measurements.items()}
-        self._codes = {name: {fold(each): code for code, each in enumerate(known)} for name, known in levels.items()}
+        self._exact = spec.exact_labels
+        factors = (each for stage in regime.stages for each in (*stage.factors, *stage.condition_factors))
+        self._quotable = {
+            each.name: [*compress(each.levels, (count >= SHARED for count in each.patients))] for each in factors
+        }
         self._spellings = {name: {each: code for code, each in enumerate(known)} for name, known in levels.items()}
-        self._missing = spec.missing_numbers
-        self._flags = {name for design in designs for name in design.conditions.numbers}
         self._inputs = {name for design in designs for name in design.own_inputs}
+        self._missing = {name: spec.missing_inputs(name) for name in self._inputs}
         self._homes = dict.fromkeys(self._inputs, "covariates") | dict.fromkeys(self._measurements, "measurements")
         self._homes |= {design.treatment: "treatments" for design in designs}
 
@@ -106,7 +116,7 @@ class PatientChecker:
                     elif part == "exclude":
                         exclude[name] = [self._code(name, each) for each in value]
                     else:
-                        values[name] = self._code(name, value) if name in self._codes else self._number(name, value)
+                        values[name] = self._code(name, value) if name in self._levels else self._number(name, value)
                 except ValueError as error:
                     faults.append(fault(f"{root}.{part}.{name}", str(error)))
                     if len(faults) >= _MAX_FAULTS:
@@ -128,25 +138,25 @@ class PatientChecker:
             raise ValueError(f"Takes at most one reading from each rater, in the order {listed(measurement.columns)}")
         if readings.count(None) == len(readings):
             raise ValueError("Has no readings. Give at least one, or leave the measurement out")
-        if not self._missing.isdisjoint(readings):
+        if not self._missing[name].isdisjoint(readings):
             raise ValueError(_A_MISSING_VALUE)
         for position, reading in enumerate(readings, start=1):
             if reading is not None and not low <= reading <= high:
                 raise ValueError(f"Reading {position} is outside {measurement.allowed_range}. Check its units")
 
     def _number(self, name: str, value: object) -> float:
-        if name in self._flags and (word := fold(label(value))) in ("false", "true"):
+        if not isinstance(value, float) and (word := fold(label(value))) in ("false", "true"):
             return float(word == "true")
-        if (result := number(value)) in self._missing:
+        if (result := number(value)) in self._missing[name]:
             raise ValueError(_A_MISSING_VALUE)
         return result
 
     def _code(self, name: str, value: object) -> int:
         if isinstance(value, str) and value in self._spellings[name]:
             return self._spellings[name][value]
-        code = self._codes[name].get(fold(label(value)))
-        if code is None:
-            raise ValueError(f"The model has not seen this label. It knows {listed(self._levels[name])}")
+        if (code := code_of(value, self._levels[name], exact=name in self._exact)) < 0:
+            known = listed(self._quotable.get(name, self._levels[name])) or "only rare ones"
+            raise ValueError(f"The model has not seen this label. It knows {known}")
         return code
 
     def _why_unknown(self, name: str, part: str) -> str:

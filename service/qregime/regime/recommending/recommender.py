@@ -22,7 +22,7 @@ from qregime.regime.recommending.recommendation import Recommendation
 from qregime.regime.recommending.rule import Rule
 from qregime.regime.spec.expansion import StageDesign
 
-_UNCALIBRATED = (
+UNCALIBRATED = (
     "This model takes readings as exact, so its blips are biased and `probability_best` ignores reading error."
 )
 
@@ -32,7 +32,7 @@ class Recommender:
         spec, levels = regime.spec, levels_of(regime.spec, regime.stages)
         self._heading = {"model_id": model_id} if model_id else {}
         self._designs = regime.designs
-        self._checker = PatientChecker(self._designs, levels, limits)
+        self._checker = PatientChecker(regime, limits)
         self._indicators = {name: [each.key for each in indicators(name, levels)] for name in spec.label_columns}
         self._uncalibrated = spec.naive and bool(spec.measurements)
         pairs = list(zip(self._designs, regime.stages, strict=True))
@@ -112,19 +112,16 @@ class Recommender:
         choices = rule.apply(history, np.array(options), next_errors)
         for at, (case, open_, calibrated, choice) in enumerate(zip(cases, options, calibrations, choices, strict=True)):
             if calibrated is None or choice is None:
-                message = (
-                    f"Stage {design.number}'s model is undefined or overflows at this value. log needs a positive "
-                    "value, and sqrt one that is not negative."
-                )
-                case.error = self._refusal(case, rule.culprits(history, at), message)
+                case.error = self._refusal(case, rule.culprits(history, at), rule.undefined)
                 continue
             best, stage = choice
             stage["calibrated"] = calibrated
             if restricted or case.exclude:
                 stage["excluded"] = gate.excluded(case, open_)
             case.answer(design, best, stage)
-        for at, message in rule.extrapolations(history, options):
-            cases[at].warn(code="extrapolation", message=message)
+        for patients, message in rule.extrapolations(history, np.array(options)):
+            for at in patients.nonzero()[0].tolist():
+                cases[at].warn(code="extrapolation", message=message)
 
     def _close(self, case: Case) -> Fields | QregimeError:
         if case.error or (case.needs and not case.stages):
@@ -138,7 +135,7 @@ class Recommender:
                 pending.append({"stage": design.number, "needs": own or list(waiting)})
                 waiting += own
         if self._uncalibrated:
-            case.warn(code="uncalibrated", message=_UNCALIBRATED)
+            case.warn(code="uncalibrated", message=UNCALIBRATED)
             case.warnings.insert(0, case.warnings.pop())
         ineligible = [case.ineligible] if case.ineligible else []
         return {

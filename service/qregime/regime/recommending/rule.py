@@ -1,12 +1,12 @@
 """One stage of a stored regime, applied to the histories of a few new patients at once."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from itertools import compress
 
 import numpy as np
 
-from qregime.regime.base.arrays import Floats, Integers, Mask, Value
+from qregime.regime.base.arrays import Floats, Integers, Mask, Value, group
 from qregime.regime.base.errors import listed
 from qregime.regime.base.linalg import times
 from qregime.regime.formulas.columns import variables_of
@@ -28,8 +28,14 @@ class Rule:
         self._variables = stage.variables
         self._ranges = np.reshape([[each.minimum, each.maximum] for each in stage.variables], (-1, 2)).T[:, :, None]
         self._previous = design.spec.stages[design.index - 1].treatment.column if design.index else None
-        self._untried = [stage.untried_after(earlier) for earlier in design.earlier_treatments]
+        self._untried = np.array(
+            [[not arm.after[earlier] for arm in stage.arms] for earlier in design.earlier_treatments]
+        )
         self._sign = design.spec.outcome.sign
+        self.undefined = (
+            f"Stage {design.number}'s model is undefined or overflows at this value. log needs a positive value, and "
+            "sqrt one that is not negative."
+        )
         self._z = regime.critical_value
         self._covariance = None
         if (contrasts := contrast_covariance(design, stage)) is not None:  # as (terms, base × treatment × terms)
@@ -42,6 +48,17 @@ class Rule:
         self._assessor = Assessor(self._q, covariance)
         self._whole = None if stage.covariance is None else np.array(stage.covariance)
         self._binary = design.spec.outcome.type == "binary"
+
+    def choose(self, history: History, open_: Mask) -> tuple[Integers, Floats, Floats]:
+        """For any number of patients: the best open option, its value, and the chance that it is truly best.
+
+        The value is NaN where `apply` gives None.
+        """
+        blips, patients = self._q.blips(history)[:, 0], np.arange(history.patients)
+        baselines, best = self._q.baselines(history), np.where(open_, self._sign * blips, -np.inf).argmax(axis=1)
+        chances = self._assessor.chances(history, open_)[patients, best]
+        defined = np.abs(np.hstack([baselines, blips, history.blip])).max(axis=1) + chances < _LARGEST
+        return best, np.where(defined, self._q.link.mean(baselines[:, 0] + blips[patients, best]), np.nan), chances
 
     def apply(self, history: History, open_: Mask, errors: Floats) -> Iterator[tuple[int, Fields] | None]:
         """For each patient, the best of their (patients, treatments) open options and their `StageRecommendation`.
@@ -125,41 +142,40 @@ class Rule:
         margins: Floats = self._z * np.sqrt(np.maximum(np.vecdot(np.vecmat(gradients, self._whole), gradients), 0.0))
         return margins
 
-    def extrapolations(self, history: History, options: Sequence[Sequence[bool]]) -> Iterator[tuple[int, str]]:
-        """Each with the position of its patient."""
+    def extrapolations(self, history: History, open_: Mask) -> Iterator[tuple[Value, str]]:
+        """Each with the mask of the patients that it is about."""
         design = self._design
-        if self._previous and any(self._untried):
-            for patient, earlier in enumerate(history.values[self._previous].tolist()):
-                if untried := [
-                    each
-                    for each in compress(design.treatments, options[patient])
-                    if each in self._untried[int(earlier)]
-                ]:
+        if self._previous and self._untried.any():
+            earlier = history.values[self._previous].astype(np.int64)
+            untried = self._untried[earlier] & open_
+            kinds, examples = group(untried.T, len(untried))
+            for kind, example in enumerate(untried[examples]):
+                if labels := [*compress(design.treatments, example)]:
                     message = (
-                        f"No patient was given {listed(untried)} at stage {design.number} after this patient's "
+                        f"No patient was given {listed(labels)} at stage {design.number} after this patient's "
                         f"{self._previous!r}, so the model has no evidence for that."
                     )
-                    yield patient, message
-        for patient in np.flatnonzero(design.located(history.values)[0] < 0).tolist() if design.open_keys else ():
+                    yield kinds == kind, message
+        if design.open_keys:
             message = (
                 f"No patient had just these options at stage {design.number}, so their values may be off by a constant."
             )
-            yield patient, message
+            yield design.located(history.values)[0] < 0, message
         if (horizon := design.spec.outcome.horizon) is not None:
             values = self._q.baselines(history) + self._q.blips(history)[:, 0]
-            for patient in np.flatnonzero((((values < 0) | (values > horizon)) & options).any(axis=1)).tolist():
-                message = (
-                    f"A value at stage {design.number} is outside 0 to the horizon, so the linear model does not hold "
-                    "for this patient, and may overstate the blips."
-                )
-                yield patient, message
-        for at, patient in zip(*self._outside(history).nonzero(), strict=True):
+            message = (
+                f"A value at stage {design.number} is outside 0 to the horizon, so the linear model does not hold for "
+                "this patient, and may overstate the blips."
+            )
+            yield (((values < 0) | (values > horizon)) & open_).any(axis=1), message
+        outside = self._outside(history)
+        for at in outside.any(axis=1).nonzero()[0].tolist():
             each = self._variables[at]
             message = (
                 f"{each.name!r} is outside the range that stage {design.number} was fitted on "
                 f"({each.minimum:g} to {each.maximum:g}), so the model may not hold for this patient."
             )
-            yield patient, message
+            yield outside[at], message
 
     def culprits(self, history: History, patient: int) -> list[str]:
         """The variables to blame where `apply` fails: those of undefined terms, else those out of range, else all."""

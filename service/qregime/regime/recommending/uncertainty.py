@@ -2,8 +2,8 @@
 
 import math
 from dataclasses import dataclass
-from functools import cache, cached_property, lru_cache
-from itertools import pairwise
+from functools import cache, cached_property
+from itertools import combinations
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -15,6 +15,7 @@ from qregime.regime.formulas.expectation import covariance_key, design_matrix, s
 from qregime.regime.learning.history import History
 from qregime.regime.learning.q_function import QFunction
 
+_TILE = 24  # patients whose draws stay in the processor's cache
 _NODES = 2048
 _READING_NODES = 1000
 
@@ -46,23 +47,53 @@ class Assessor:
         self._keys = [[covariance_key(first, second) for second in self._tailoring] for first in self._tailoring]
         self.readable = [each.name for each in design.measured if each.stage == design.index]
         self._shift_keys = [[covariance_key(read, each) for each in (*self._tailoring, read)] for read in self.readable]
-        self._closed_form = (
-            len(self._contrasts) == 1 and all(column.degree <= 1 for column in design.blip) and not self._free
-        )
+        self._linear = all(column.degree <= 1 for column in design.blip)
+        self._sloping = [(at, name, column) for at, column in enumerate(design.blip) for name in column.measurements]
+        self._moving = [at for at, column in enumerate(design.blip) if column.measurements]
 
     def assess(self, history: History, open_: Mask, best: Integers, errors: Floats) -> Doubt:
         """`errors` are the (patients, `readable`) error variances of one more reading."""
         spread, shifts = self._spread(history, self._keys, len(self._keys)), self.shifts(history, errors)
-        if self._closed_form:
-            return self._normal(history, open_, spread, shifts)
-        chances = np.zeros(open_.shape)
+        slopes = self._slopes(history) if self._linear else None
+        chances = self._chances(history, open_, spread, slopes)
+        if slopes is not None and len(self._contrasts) == 1 and not self._free:
+            return Doubt(chances, *self._normal_remeasure(history, open_, slopes, shifts))
         changes, gains = np.empty((2, *shifts.shape[:2]))
         for at in range(history.patients):
-            values = {name: history.values[name][at : at + 1] for name in self._variables}
-            options = open_[at].nonzero()[0]
-            chances[at, options] = self.probability_best(values, spread[at], options)
-            changes[at], gains[at] = self.remeasure(values, spread[at], shifts[at], options, best[at])
+            changes[at], gains[at] = self.remeasure(
+                self._one(history, at), spread[at], shifts[at], open_[at].nonzero()[0], best[at]
+            )
         return Doubt(chances, changes, gains)
+
+    def chances(self, history: History, open_: Mask) -> Floats:
+        """`probability_best` alone: (patients, treatments)."""
+        spread = self._spread(history, self._keys, len(self._keys))
+        return self._chances(history, open_, spread, self._slopes(history) if self._linear else None)
+
+    def _chances(self, history: History, open_: Mask, spread: Floats, slopes: Floats | None) -> Floats:
+        if slopes is not None and len(self._contrasts) == 1:
+            return self._normal_chances(history, open_, spread, slopes)
+        roots = _square_roots(spread)
+        chances = np.empty(open_.shape)
+        for part in (slice(start, start + _TILE) for start in range(0, history.patients, _TILE)):
+            chances[part] = self.probability_best(self._drawn_merits(history, part, roots[part], slopes), open_[part])
+        return chances
+
+    def _drawn_merits(self, history: History, part: slice, roots: Floats, slopes: Floats | None) -> Floats:
+        """ψ_a'·blip(X) for each quasi-random draw of ψ and X = X̂ + root · node: (patients, contrasts, nodes)."""
+        nodes, coefficients = self._draws
+        if slopes is not None:  # the terms move in step with the nodes, so one product serves every draw
+            moves = (roots.mT @ slopes[part])[:, :, self._moving].reshape(len(roots), -1)
+            merits: Floats = np.hstack([history.blip[part], moves]) @ self._linear_draws
+            return merits.reshape(len(roots), -1, _NODES)
+        patients = range(history.patients)[part]
+        moved = (self._moved(self._one(history, at), root @ nodes) for at, root in zip(patients, roots, strict=True))
+        return np.array(
+            [np.einsum("tan,tn->an", coefficients, design_matrix(self._design.blip, each, _NODES).T) for each in moved]
+        )
+
+    def _one(self, history: History, patient: int) -> Values:
+        return {name: history.values[name][patient : patient + 1] for name in self._variables}
 
     def shifts(self, history: History, errors: Floats) -> Floats:
         """One more reading of x moves X̂ by Cov(X, x) / √(Var(x) + its error variance) times a standard normal.
@@ -72,21 +103,27 @@ class Assessor:
         spread = self._spread(history, self._shift_keys, len(self._tailoring) + 1)
         return spread[:, :, :-1] / np.sqrt(np.where(errors > 0, spread[:, :, -1] + errors, np.inf))[:, :, None]
 
-    def probability_best(self, values: Values, spread: Floats, options: Integers) -> list[float]:
-        """P(a maximises ψ_a'·blip(X)) among a patient's options: its share of quasi-random draws of X and ψ."""
-        nodes, coefficients = self._draws
-        terms = design_matrix(self._design.blip, self._moved(values, _square_root(spread.tobytes()) @ nodes), _NODES)
-        merits = np.zeros((len(self._merits), _NODES))
-        merits[self._contrasts] = np.einsum("tan,tn->an", coefficients, terms.T)
-        merits = merits if len(options) == len(merits) else merits[options]
-        if not math.isfinite(merits.sum()):
-            merits = merits[:, np.isfinite(merits).all(axis=0)]
-        top = merits.max(axis=0)
-        left, undecided = [len(top)], True
-        for merit in merits[:-1]:  # a tie goes to the earlier treatment
-            undecided = (merit < top) & undecided
-            left.append(int(np.count_nonzero(undecided)))
-        return [(before - after) / (len(top) or math.nan) for before, after in pairwise([*left, 0])]
+    def probability_best(self, merits: Floats, open_: Mask) -> Floats:
+        """P(a maximises ψ_a'·blip(X)) among a patient's options: its share of the draws at which the blip is defined.
+
+        `merits` are (patients, contrasts, nodes), and the result is (patients, treatments).
+        """
+        by_arm = dict(zip(self._contrasts, merits.swapaxes(0, 1), strict=True))
+        wins = (
+            np.ones((open_.shape[1], len(merits), _NODES), dtype=bool)
+            if self._linear
+            else np.tile(np.isfinite(merits).all(axis=1), (open_.shape[1], 1, 1))
+        )
+        closed = not open_.all()
+        for first, second in combinations(range(open_.shape[1]), 2):
+            later = np.greater(by_arm.get(second, 0.0), by_arm.get(first, 0.0))  # a tie goes to the earlier treatment
+            if closed:
+                later = (later & open_[:, second, None]) | ~open_[:, first, None]
+            wins[first] &= ~later
+            wins[second] &= later
+        counts = np.bitwise_count(wins.view(np.uint64)).sum(axis=2, dtype=np.int32).T * open_
+        shares: Floats = counts / counts.sum(axis=1, keepdims=True)
+        return shares
 
     def remeasure(
         self, values: Values, spread: Floats, shifts: Floats, options: Integers, best: int
@@ -122,29 +159,35 @@ class Assessor:
         }
         return {name: value.repeat(moves.shape[1]) for name, value in values.items() if name not in moved} | moved
 
-    def _normal(self, history: History, open_: Mask, spread: Floats, shifts: Floats) -> Doubt:
-        """One contrast and a blip that is linear in the measurements: one normal variable decides."""
-        terms, psi = np.ascontiguousarray(history.blip), self._merits[self._contrasts[0]]
+    def _slopes(self, history: History) -> Floats:
+        """Of a linear blip's terms in each measurement: (patients, measurements, terms)."""
         origin = history.values | {
             name: np.full(history.patients, float(name in self._logged)) for name in self._tailoring
         }
-        slopes = np.empty((history.patients, len(self._tailoring), len(psi)))
-        for at, name in enumerate(self._tailoring):
+        slopes = np.zeros((history.patients, len(self._tailoring), len(self._design.blip)))
+        for at, name, column in self._sloping:
             stepped = origin | {name: shifted(origin[name], 1.0, logged=name in self._logged)}
-            slopes[:, at] = design_matrix(self._design.blip, stepped, history.patients)
-        slopes -= design_matrix(self._design.blip, origin, history.patients)[:, None]
+            slopes[:, self._tailoring.index(name), at] = column(stepped) - column(origin)
+        return slopes
+
+    def _normal_chances(self, history: History, open_: Mask, spread: Floats, slopes: Floats) -> Floats:
+        """With one contrast and a linear blip, one normal variable decides."""
+        terms, psi = np.ascontiguousarray(history.blip), self._merits[self._contrasts[0]]
         merit, from_patient = np.vecdot(terms, psi), slopes @ (np.outer(psi, psi) + self._covariance) @ slopes.mT
         variance = np.vecdot(times(terms, self._covariance), terms) + (from_patient * spread).sum(axis=(1, 2))
         better = np.where(variance > 0, ndtr(merit / np.sqrt(variance)), merit > 0)
-        chances, choice = np.zeros(open_.shape), open_.sum(axis=1, keepdims=True) > 1
-        first, second = self._design.choices.groups[0]
+        chances, (first, second) = np.zeros(open_.shape), self._design.choices.groups[0]
         chances[:, first], chances[:, second] = 1 - better, better
+        return np.where(open_.sum(axis=1, keepdims=True) > 1, chances, open_)
 
-        shift = np.abs(np.matvec(shifts, np.matvec(slopes, psi))) * choice
-        z = np.fmin(np.abs(merit)[:, None] / shift, 40.0)  # where the normal density is 0
+    def _normal_remeasure(self, history: History, open_: Mask, slopes: Floats, shifts: Floats) -> tuple[Floats, Floats]:
+        psi = self._merits[self._contrasts[0]]
+        shift = np.abs(np.matvec(shifts, np.matvec(slopes, psi))) * (open_.sum(axis=1, keepdims=True) > 1)
+        z = np.fmin(
+            np.abs(np.vecdot(np.ascontiguousarray(history.blip), psi))[:, None] / shift, 40.0
+        )  # where the density is 0
         flips = ndtr(-z)
-        gains = shift * np.maximum(np.exp(-z * z / 2) / math.sqrt(2 * math.pi) - z * flips, 0.0)
-        return Doubt(np.where(choice, chances, open_), flips, gains)
+        return flips, shift * np.maximum(np.exp(-z * z / 2) / math.sqrt(2 * math.pi) - z * flips, 0.0)
 
     def _spread(self, history: History, keys: list[list[str]], width: int) -> Floats:
         """(patients, ·, ·) conditional covariances."""
@@ -164,14 +207,23 @@ class Assessor:
         coefficients = merits[..., None] + noise.reshape(*merits.shape, -1)
         return normals[:measurements], np.ascontiguousarray(coefficients.swapaxes(0, 1))
 
+    @cached_property
+    def _linear_draws(self) -> Floats:
+        """(terms + measurements × moving terms, contrasts × nodes): each coefficient, then times each node."""
+        nodes, coefficients = self._draws
+        crossed = nodes[:, None, None] * coefficients[self._moving]
+        return np.vstack([each.reshape(-1, coefficients[0].size) for each in (coefficients, crossed)])
+
 
 @cache
 def _quantiles() -> Floats:
     return ndtri((np.arange(_READING_NODES) + 0.5) / _READING_NODES)
 
 
-@lru_cache(maxsize=4096)
-def _square_root(covariance: bytes) -> Floats:
-    """Patients with the same pattern of readings share it."""
-    entries = np.frombuffer(covariance)
-    return square_root(entries.reshape(2 * [math.isqrt(len(entries))]))
+def _square_roots(spread: Floats) -> Floats:
+    """Of (patients, measurements, measurements) covariances. Patients with the same pattern of readings share one."""
+    if len(spread) == 1 or not spread.size:
+        return square_root(spread)
+    whole = spread.reshape(len(spread), -1).view(f"V{spread[0].nbytes}").ravel()
+    _, examples, kinds = np.unique(whole, return_index=True, return_inverse=True)
+    return square_root(spread[examples])[kinds]

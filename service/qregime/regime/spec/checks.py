@@ -1,10 +1,10 @@
 """Whether a spec's fields, and the names in its formulas and conditions, fit together."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 from qregime.regime.base.errors import Fault, fault, suggestion
-from qregime.regime.base.labels import fold
+from qregime.regime.base.labels import fold, label
 from qregime.regime.base.limits import Limits
 from qregime.regime.formulas.categories import compared, used_as_numbers
 from qregime.regime.formulas.columns import Column
@@ -49,7 +49,8 @@ def option_faults(spec: Spec) -> Iterator[Fault]:
         if stage.dropout is not None and (spec.missing != "adjust" or not index):
             cause = "Is used only with `missing: adjust`." if index else "Those lost before stage 1 are left out."
             yield fault(f"{location}.dropout", f"{cause} It is for patients lost between two stages.")
-        if len(set(map(fold, stage.treatment.allowed))) < len(stage.treatment.allowed):
+        spellings = {fold(label(each)) for each in stage.treatment.allowed}
+        if len(spellings) < len(stage.treatment.allowed) and stage.treatment.column not in spec.exact_labels:
             yield fault(f"{location}.treatment.allowed", "Lists one treatment twice, in different spellings.")
         for name, each in stage.measurements.items():
             if spec.naive and (each.raters or each.error_sd is not None):
@@ -57,7 +58,12 @@ def option_faults(spec: Spec) -> Iterator[Fault]:
             elif (each.scales or each.exact) and spec.calibration != "joint":
                 option = "scales" if each.scales else "exact"
                 yield fault(f"{location}.measurements.{name}", f"`{option}` needs `calibration: joint`.")
-            elif not spec.naive and len(each.columns) == 1 and each.error_sd is None:
+            elif (
+                not spec.naive
+                and len(each.columns) == 1
+                and each.error_sd is None
+                and not spec.is_series(each.columns[0])
+            ):
                 message = (
                     "One column says nothing about its error. Add replicates or `error_sd`, or make it a covariate."
                 )
@@ -86,6 +92,20 @@ def naming_faults(spec: Spec) -> Iterator[Fault]:
     for column in {fold(column): column for column in columns}.values():
         if (uses[fold(column)] > 1 or spec.outcome.columns.count(column) > 1) and column not in repeated:
             yield fault("spec", f"The column {column!r} is used more than once. Each column has one role.")
+
+
+def column_faults(spec: Spec, labels: Collection[str], columns: Collection[str]) -> Iterator[Fault]:
+    """The fields that say more of a column must name one that is used."""
+    by_column = spec.missing_values if isinstance(spec.missing_values, dict) else ()
+    factors = [name for stage in spec.stages for name in stage.factors]
+    for field, names, known, kind in (
+        ("missing_values", by_column, columns, "column that the spec uses"),
+        ("exact_labels", spec.exact_labels, labels, "column of labels"),
+        ("base_levels", spec.base_levels, factors, "factor"),
+    ):
+        for name in names:
+            if name not in known:
+                yield fault(f"spec.{field}", f"{name!r} is no {kind}.{suggestion(name, known)}")
 
 
 def known_at(spec: Spec, index: int) -> set[str]:
@@ -141,6 +161,8 @@ def _kind_problems(expression: Expression, categories: set[str]) -> Iterator[str
 def _why_unknown(spec: Spec, index: int, name: str, known: set[str]) -> str:
     if name.startswith("mean(") and name not in spec.means:
         return f"{name} needs a measurement.{suggestion(name, spec.means)}"
+    if name == ".":
+        return "There is no `.` for all variables. Name them, or leave the formula out for its default."
     name = spec.means.get(name, name)
     if name == spec.id:
         return f"{name!r} is the patient's id, which no model keeps."

@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from qregime.regime.base.arrays import Floats, Values
-from qregime.regime.formulas.categories import Levels, code_of, coded
+from qregime.regime.base.labels import code_of
+from qregime.regime.formulas.categories import Levels, coded
 from qregime.regime.formulas.expression import Expression, truth
 
 

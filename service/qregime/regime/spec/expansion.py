@@ -34,6 +34,8 @@ class Shape:
     choices: Choices
     left_out: Mapping[str, Collection[str]] = field(default_factory=dict)
     """For `treatment_free`, `propensity` and `calibration`: the columns that the others determine at this stage."""
+    constants: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
+    """Of each `Basis` that the stage is the first to use."""
 
 
 class Roles(NamedTuple):
@@ -233,7 +235,8 @@ def _stage_design(plan: Plan, index: int, levels: Levels, shapes: Sequence[Shape
     treatments, calibrated = levels[treatment], () if spec.naive else tuple(spec.measurements)
     every = {name: indicators(name, levels) for name in spec.label_columns}
     seen = {name: [each for each in every[name] if each.level not in shape.unseen.get(name, ())] for name in every}
-    coding, for_all = (Coding(each, earlier, calibrated, spec.logged, levels) for each in (seen, every))
+    constants = {label: each for own in shapes for label, each in own.constants.items()}
+    coding, for_all = (Coding(each, earlier, calibrated, spec.logged, levels, constants) for each in (seen, every))
 
     covered = plan.calibrated_stages(index)
     measured = tuple(Measured(name, at, each) for at in covered for name, each in spec.stages[at].measurements.items())

@@ -6,10 +6,10 @@ from numbers import Real
 from typing import Annotated, Literal, Self, TypeAlias
 
 import numpy as np
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter, WrapValidator, model_validator
 
 from qregime.regime.base.document import Document, absent, empty, unset
-from qregime.regime.base.labels import NUMBER, label, number
+from qregime.regime.base.labels import NUMBER, label, number, tidy
 from qregime.regime.base.links import IDENTITY, LOGIT, Link
 from qregime.regime.formulas.expression import mean_name
 
@@ -23,7 +23,7 @@ def _name(text: str) -> str:
 
 
 def _label(value: object) -> object:
-    return label(value) if isinstance(value, str | Real | np.bool_) else value
+    return tidy(value) if isinstance(value, str) else label(value) if isinstance(value, Real | np.bool_) else value
 
 
 def _not_boolean(value: object) -> object:
@@ -35,6 +35,13 @@ def _not_boolean(value: object) -> object:
 Name: TypeAlias = Annotated[str, Field(min_length=1, max_length=200), AfterValidator(_name)]
 Label: TypeAlias = Annotated[str, Field(min_length=1, max_length=200), BeforeValidator(_label)]
 Number: TypeAlias = Annotated[float, BeforeValidator(number)]
+MissingCodes: TypeAlias = Annotated[tuple[Label, ...], Field(max_length=100)]
+_LIST, _MAP = TypeAdapter[object](MissingCodes), TypeAdapter[object](dict[Name, MissingCodes])
+
+
+def _list_or_map(value: object, _: object) -> object:
+    """A union's own errors would name both of its kinds."""
+    return (_MAP if isinstance(value, dict) else _LIST).validate_python(value)
 
 
 class Outcome(Document):
@@ -167,6 +174,16 @@ class Measurement(Document):
         low = max(-math.inf if self.minimum is None else self.minimum, _LEAST_LOGGED if self.log else -math.inf)
         return low, math.inf if self.maximum is None else self.maximum
 
+    def occasion_name(self, position: int) -> str:
+        """A gathered measurement has more occasions than columns."""
+        return (
+            self.columns[position]
+            if len(self.columns) > 1
+            else f"{self.columns[0]} {position + 1}"
+            if position
+            else self.columns[0]
+        )
+
     @property
     def allowed_range(self) -> str:
         low, high = self.bounds
@@ -260,8 +277,29 @@ class CrossFitting(Document):
         return self
 
 
+class Gather(Document):
+    """One column of the table with a row a patient, made from long records."""
+
+    column: Name
+    """The file's column that has the values."""
+    where: str | None = Field(default=None, exclude_if=absent)
+    """A condition on the file's columns that picks the rows, such as `PARAMCD == 'SYSBP' and VISITNUM <= 3`."""
+    by: Name | None = Field(default=None, exclude_if=absent)
+    """A column of numbers or dates. Rows that share it are one occasion, and their numbers are averaged."""
+    take: Literal["only", "first", "last", "mean", "each"] = "only"
+    """With `only` the rows must agree. `each` gives a measurement one reading an occasion, and lines up a stage's
+    measurements by it."""
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.by is None and self.take in ("first", "last", "each"):
+            raise ValueError(f"`{self.take}` needs `by`, since the order of rows means nothing")
+        return self
+
+
 class Spec(Document):
-    """Describes a table with one row per patient, and the regime to learn from it. Other columns are ignored."""
+    """Describes a table with one row per patient, or how to `gather` one, and the regime to learn from it. Other
+    columns are ignored."""
 
     outcome: Outcome
     """What to optimise."""
@@ -287,8 +325,15 @@ class Spec(Document):
     missing: Literal["error", "drop", "adjust"] = "error"
     """What to do with a patient who was lost, such as one who lacks the outcome or an input of a later stage: name
     their rows, leave them out, or keep what is known of them and predict the rest."""
-    missing_values: tuple[Label, ...] = Field(default=(), max_length=100)
-    """Your own codes for a missing value, such as `-99`, in any column."""
+    missing_values: Annotated[MissingCodes | dict[Name, MissingCodes], WrapValidator(_list_or_map)] = ()
+    """Your own codes for a missing value: a list such as `[-99]` for every column, or a map from column to its own."""
+    exact_labels: tuple[Name, ...] = Field(default=(), exclude_if=empty)
+    """The columns whose labels are taken as written: `Aa` is not `AA`, nor `250.10` `250.1`."""
+    base_levels: dict[Name, Label] = Field(default_factory=dict, exclude_if=empty)
+    """From a factor to the level that its others are set against. Default: the first in sorted order."""
+    gather: dict[Name, Gather] = Field(default_factory=dict, max_length=1000, exclude_if=empty)
+    """For long records, with `id`: the columns to make from a patient's rows. Any other column that the spec uses must
+    agree over those rows, empty cells aside."""
     bootstrap: Bootstrap = Field(default_factory=Bootstrap)
     """How intervals are made."""
     evaluation: CrossFitting | None = Field(default=None, exclude_if=absent)
@@ -334,9 +379,22 @@ class Spec(Document):
         """Otherwise a stage is calibrated on those who entered it, as published."""
         return self.restricted or self.missing == "adjust" or self.calibration == "joint"
 
-    @property
-    def missing_numbers(self) -> frozenset[float]:
-        return frozenset(float(code) for code in self.missing_values if re.fullmatch(NUMBER, code))
+    def missing_codes(self, column: str) -> tuple[str, ...]:
+        codes = self.missing_values.get(column, ()) if isinstance(self.missing_values, dict) else self.missing_values
+        return tuple(map(label, codes))
+
+    def missing_numbers(self, column: str) -> frozenset[float]:
+        return frozenset(float(code) for code in self.missing_codes(column) if re.fullmatch(NUMBER, code))
+
+    def missing_inputs(self, name: str) -> frozenset[float]:
+        """The codes that a new patient's input cannot hold, since no fitted patient's did."""
+        columns = self.measurements[name].columns if name in self.measurements else (name,)
+        sources = (self.gather[each].column for each in columns if each in self.gather)
+        return frozenset(code for each in (*columns, *sources) for code in self.missing_numbers(each))
+
+    def is_series(self, column: str) -> bool:
+        """Whether it is gathered as a reading for each occasion."""
+        return column in self.gather and self.gather[column].take == "each"
 
     @property
     def label_columns(self) -> tuple[str, ...]:

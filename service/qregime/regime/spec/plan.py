@@ -7,13 +7,15 @@ from typing import TypeVar
 
 from qregime.regime.base.errors import Fault, QregimeError, fault, refuse_any
 from qregime.regime.base.limits import Limits
+from qregime.regime.formulas.bases import Basis
 from qregime.regime.formulas.categories import compared
 from qregime.regime.formulas.expression import Expression
 from qregime.regime.formulas.syntax import parse_condition
 from qregime.regime.formulas.terms import Term, formula_text, parse_formula, with_intercept
 from qregime.regime.spec import checks
 from qregime.regime.spec.conditions import Conditions
-from qregime.regime.spec.fields import Spec
+from qregime.regime.spec.fields import Gather, Spec
+from qregime.regime.spec.gathering import Source, gather_faults
 
 _T = TypeVar("_T")
 
@@ -46,7 +48,27 @@ class Plan:
         limits.check(
             "max_terms", sum(len(each.numbers + each.factors) for each in conditions), "spec.stages", "variables"
         )
-        return cls(_with_defaults(spec, formulas), formulas, conditions, limits)
+        plan = cls(_with_defaults(spec, formulas), formulas, conditions, limits)
+        sources = [plan.source(name) for name in plan.columns]
+        labels = {
+            *plan.label_columns,
+            *filter(None, [spec.cluster]),
+            *(name for each in sources for name in each.labels),
+        }
+        columns = {*plan.columns, *(name for each in sources for name in each.columns)}
+        gathered = gather_faults(
+            spec, {name: plan.source(name) for name in spec.gather}, plan.label_columns, plan.columns
+        )
+        refuse_any("invalid_spec", [*checks.column_faults(spec, labels, columns), *gathered])
+        return plan
+
+    def source(self, column: str) -> Source:
+        """In long records, a column that is not gathered is the file's own."""
+        gather = self.spec.gather.get(column) or Gather.model_construct(column=column)
+        where = (
+            None if gather.where is None else parse_condition(gather.where, f"spec.gather.{column}.where", self.limits)
+        )
+        return Source(gather, where)
 
     @cached_property
     def label_columns(self) -> tuple[str, ...]:
@@ -94,6 +116,12 @@ class Plan:
         yield from self.conditions[index]
         for part, terms in vars(self.formulas[index]).items():
             yield from ((part, factor) for term in terms for factor in term)
+
+    def bases(self, index: int) -> dict[Basis, str]:
+        """Those that the stage is the first to use, each with the place of its formula."""
+        earlier = {each for at in range(index) for _, each in self.expressions(at)}
+        own = ((each, part) for part, each in self.expressions(index) if each not in earlier)
+        return {each: location_of(index, part) for each, part in own if isinstance(each, Basis)}
 
 
 def location_of(index: int, part: str) -> str:

@@ -6,13 +6,15 @@ import re
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from itertools import chain, islice
+from itertools import chain, islice, pairwise
 
 from qregime.tables.formats.grid import HEAD_ROWS, find_header, read_grid
+from qregime.tables.formats.quotes import Quotes
+from qregime.tables.headers import find_columns
 from qregime.tables.options import ReadRequest
 from qregime.tables.table import Table, unreadable
 
-_DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "pipe": "|"}
+_DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "pipe": "|", "space": " "}
 _LONGEST_LINE = 2**20
 
 
@@ -50,9 +52,10 @@ def read_delimited(content: bytes, encoding: str, request: ReadRequest) -> Table
     else:
         delimiters = [declared[1]] if declared else list(_DELIMITERS.values())
     layouts = (_Layout.of(top, delimiter, request) for delimiter in delimiters)
-    layout = max(layouts, key=lambda each: (each.known, max(map(len, each.head), default=0)))
+    # Any text has spaces, so they must show more of the spec's columns than another delimiter does.
+    layout = max(layouts, key=lambda each: (each.known, each.delimiter != " ", max(map(len, each.head), default=0)))
 
-    body = _rows(chain(top[layout.lines_to_body :], lines), layout)
+    body = _rows(chain(top[layout.lines_to_body :], lines), layout, request)
     return replace(read_grid(layout.head, layout.header_at, body, request), may_use_commas=layout.delimiter == ";")
 
 
@@ -66,14 +69,22 @@ def _lines(content: bytes, encoding: str, request: ReadRequest) -> Iterator[str]
         yield line.strip("\ufeff\x1a")
 
 
-def _rows(lines: Iterator[str], layout: _Layout) -> Iterator[list[str]]:
+def _rows(lines: Iterator[str], layout: _Layout, request: ReadRequest) -> Iterator[list[str]]:
+    header, number, at_start = layout.head[layout.header_at], layout.header_at + 2, True
+    quotes = Quotes(layout.delimiter, len(header), find_columns(header, request).values())
+
+    def mended() -> Iterator[str]:
+        nonlocal at_start
+        for line, following in pairwise(chain(lines, [""])):
+            starts, at_start = at_start, False
+            yield quotes.mend(line, following) if starts and '"' in line else line
+
     # Strict, because otherwise one unclosed quote swallows the rows after it.
-    reader = csv.reader(lines, delimiter=layout.delimiter, skipinitialspace=True, strict=True)
-    number = layout.header_at + 2
+    reader = csv.reader(mended(), delimiter=layout.delimiter, skipinitialspace=True, strict=True)
     try:
         for row in reader:
             yield row
-            number += 1
+            number, at_start = number + 1, True
     except csv.Error:
         raise unreadable(
             f"A quoted cell in row {number} does not end where it should. The file may be cut short, or a quote "

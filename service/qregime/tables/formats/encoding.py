@@ -24,12 +24,13 @@ class Encoding:
     name: str
     guessed: bool = False
 
-    def notice(self) -> Notice:
-        return Notice(
-            code="assumed_encoding",
-            message=f"The file is not UTF-8 and does not say what it is. It was read as {self.name}: check that the "
-            "labels are spelt right, and if not, set `encoding`.",
-        )
+
+def assumed_encoding(name: str) -> Notice:
+    return Notice(
+        code="assumed_encoding",
+        message=f"The file is not UTF-8 and does not say what it is. It was read as {name}: check that the labels are "
+        "spelt right, and if not, set `encoding`.",
+    )
 
 
 def find_encoding(content: bytes, request: ReadRequest) -> Encoding:
@@ -38,11 +39,15 @@ def find_encoding(content: bytes, request: ReadRequest) -> Encoding:
     if declared is None and b"\0" in content[:1000]:
         even, odd = content[:1000:2].count(0), content[1:1000:2].count(0)
         if min(even, odd) * 4 > max(even, odd) or max(even, odd) * 8 < len(content[:1000]):
-            raise unreadable("This is not a CSV, Excel, Parquet, JSON, Stata or SAS file, or it is damaged.")
+            raise unreadable(
+                "This is not a CSV, Excel, Parquet, Arrow, JSON, R, SAS, SPSS or Stata file. Save it as one of them."
+            )
         declared = "utf-16-le" if odd > even else "utf-16-be"
     if declared is not None:
         if not _decodes(content, declared):
-            raise unreadable(f"The file is not valid {declared} throughout. It may be cut short or damaged.")
+            raise unreadable(
+                f"The file is not valid {declared} throughout. It may be cut short, or need another `encoding`."
+            )
         return Encoding(declared)
     return Encoding("utf-8") if _decodes(content, "utf-8") else _code_page(content, request)
 
@@ -57,7 +62,7 @@ def _code_page(content: bytes, request: ReadRequest) -> Encoding:
     possible = [page for page in _CODE_PAGES if _decodes(content, page)]
     if not possible:
         raise unreadable("The file is neither UTF-8 nor in a Windows code page. Save it as UTF-8, or set `encoding`.")
-    names = [*request.plan.columns, *(stage.treatment.reference or "" for stage in request.spec.stages)]
+    names = [*request.columns, *(stage.treatment.reference or "" for stage in request.spec.stages)]
     accented = [name.casefold() for name in names if not name.isascii()]
     head = content[:_CHUNK]
     hits = {page: sum(name in head.decode(page, "replace").casefold() for name in accented) for page in possible}

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import islice
+from itertools import chain, islice
 from operator import itemgetter
 from typing import TypeAlias
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from qregime.regime.base.errors import QregimeError, fault, in_rows
 from qregime.regime.base.labels import NUMBER
+from qregime.tables.formats.row_names import has_row_names
 from qregime.tables.headers import absent_columns, count_known, find_columns, header_text
 from qregime.tables.options import ReadRequest
 from qregime.tables.table import Cells, Table, unreadable
@@ -42,6 +43,11 @@ def read_grid(head: Sequence[Row], header_at: int, body: Iterable[Row], request:
     if header_at >= len(head):
         raise QregimeError.at("invalid_data", "header_row", f"The table has only {len(head)} rows.")
     headers = [header_text(cell) for cell in head[header_at]]
+    body = iter(body)
+    top = list(islice(body, HEAD_ROWS))
+    sample, body = [row for row in top if not is_blank(row)], chain(top, body)
+    if has_row_names(headers, sample, request):
+        headers.insert(0, "")
     positions = find_columns(headers, request)
     _check_nothing_above(head[:header_at], list(positions.values()), request)
     width = max((at + 1 for at, header in enumerate(headers) if header.strip()), default=0)
@@ -51,7 +57,7 @@ def read_grid(head: Sequence[Row], header_at: int, body: Iterable[Row], request:
     pick = itemgetter(*positions.values(), 0)  # the extra item makes even one column a tuple
     ragged: list[int] = []
     # Every row may end in a delimiter. If only some do, an unquoted one may have pushed their cells to the right.
-    lengths = {len(row) for row in head[header_at + 1 :] if not is_blank(row)}
+    lengths = set(map(len, sample))
     padded = lengths.pop() if len(lengths) == 1 else len(headers)
 
     def records() -> Iterator[tuple[int, Row]]:
@@ -68,7 +74,7 @@ def read_grid(head: Sequence[Row], header_at: int, body: Iterable[Row], request:
     if ragged:
         message = (
             f"The header has {len(headers)} cells, unlike {in_rows(ragged)}. The file may be cut short, a cell may "
-            "hold the delimiter without quotes, or R's row names may lack a header (use write.csv)."
+            "hold the delimiter without quotes, or R's row names may lack a header (set `row_names`)."
         )
         faults += (fault("data", message),)
     return Table(table.columns, table.rows, faults)

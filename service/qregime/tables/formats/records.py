@@ -95,7 +95,7 @@ def without_rows(body: bytes) -> dict[str, Any]:
 
 
 def read_records(text: str, request: ReadRequest) -> Table:
-    names = request.plan.columns
+    names = request.columns
     found: set[str] = set()
     headers: set[str] = set()
 

@@ -1,0 +1,111 @@
+"""A whole table of new patients at once: for each stage, the treatment, its value and how sure it is.
+
+The `Gate` is asked once for each kind of patient, so a table and a single recommendation cannot disagree.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from qregime.regime.base.arrays import Floats, Integers, Mask, Values, group
+from qregime.regime.calibration.readings import Readings
+from qregime.regime.calibration.stored import laws_of
+from qregime.regime.learning.history import History
+from qregime.regime.model.stored import FittedRegime
+from qregime.regime.recommending.calibrating import Calibrator
+from qregime.regime.recommending.case import Case, Gate
+from qregime.regime.recommending.recommender import UNCALIBRATED
+from qregime.regime.recommending.rule import Rule
+from qregime.regime.spec.expansion import StageDesign
+
+
+@dataclass(frozen=True)
+class NewPatients:
+    """What is not known is NaN."""
+
+    values: Values
+    """Numbers, and the codes of factors and treatments."""
+    readings: Mapping[str, Floats]
+    """(patients, occasions)."""
+    usable: Mask
+
+
+@dataclass(frozen=True)
+class Predictions:
+    """Each array is (stages, patients), with -1 or NaN where a stage has no answer."""
+
+    treatments: Integers
+    values: Floats
+    chances: Floats
+    warnings: list[tuple[Integers, str]] = field(default_factory=list)
+    """With the positions of their patients."""
+    errors: list[tuple[Integers, str]] = field(default_factory=list)
+
+
+@np.errstate(all="ignore")
+def predict(regime: FittedRegime, patients: NewPatients) -> Predictions:
+    shape, values, readings = (len(regime.stages), len(patients.usable)), dict(patients.values), dict[int, Readings]()
+    result, active = Predictions(np.full(shape, -1), *np.full((2, *shape), np.nan)), np.flatnonzero(patients.usable)
+    lacking: Values = {name: np.isnan(each).all(axis=1) for name, each in patients.readings.items()}
+    lacking |= {
+        name: np.isnan(values[name]) for design in regime.designs for name in design.own_inputs if name in values
+    }
+    if regime.spec.naive and regime.spec.measurements:
+        result.warnings.append((active, UNCALIBRATED))
+    for design, stage, law in zip(regime.designs, regime.stages, laws_of(regime), strict=True):
+        if not len(active):
+            break
+        values |= Calibrator(regime, design, law).calibrate(dict(patients.readings), readings, values, shape[1])
+        open_ = _admit(design, values, lacking, active, result)
+        if len(choosers := np.flatnonzero(open_.any(axis=1))):
+            own = values if len(choosers) == shape[1] else {key: each[choosers] for key, each in values.items()}
+            _decide(Rule(design, stage, regime), History(design, own, len(choosers)), open_[choosers], choosers, result)
+        advised, given = result.treatments[design.index], values[design.treatment]
+        values[design.treatment] = np.where(np.isnan(given) & (advised >= 0), advised, given)
+        active = np.flatnonzero(advised >= 0)
+    for failed, _ in result.errors:  # as a recommendation fails whole
+        result.treatments[:, failed], result.values[:, failed], result.chances[:, failed] = -1, np.nan, np.nan
+    return result
+
+
+def _admit(
+    design: StageDesign, values: Values, lacking: Mapping[str, Mask], active: Integers, result: Predictions
+) -> Mask:
+    """(patients, treatments): the options that the rule is to weigh. Anyone else is settled in the `result`."""
+    gate, size, conditions = Gate(design), result.values.shape[1], design.conditions
+    eligible, openness = conditions.eligibility(values, size), conditions.openness(values, size, design.treatments)
+    values |= design.option_values(openness)
+    known = [name for stage in design.spec.stages[: design.number] for name in stage.inputs]
+    known += [name for _, each in conditions for name in each.variables]
+    facts = [eligible, *(openness.T if conditions.allowed else ()), *gate.situations(values)]
+    facts += [lacking[name] for name in dict.fromkeys(known) if name in lacking and lacking[name].any()]
+    kinds, examples = group((np.nan_to_num(each[active] + 1.0).astype(np.int64) for each in facts), len(active))
+    members = np.split(active[np.argsort(kinds, kind="stable")], np.bincount(kinds).cumsum()[:-1])
+    open_ = np.zeros(openness.shape, dtype=bool)
+    for at, own in zip(active[examples].tolist(), members, strict=True):
+        given = {name: float(each[at]) for name, each in values.items() if not np.isnan(each[at])}
+        case = Case("patient", {}, given, {}, {name for name, each in lacking.items() if each[at]})
+        open_[own] = gate.admit(case, float(eligible[at]), openness[at].tolist() if conditions.allowed else ()) or False
+        result.warnings.extend((own, each["message"]) for each in case.warnings)
+        if case.stages:
+            result.treatments[design.index, own] = design.treatments.index(case.stages[0]["treatment"])
+            result.chances[design.index, own] = 1.0
+        elif case.error:
+            result.errors.append((own, str(case.error)))
+        elif case.ineligible:
+            result.warnings.append((own, f"Stage {design.number} has no decision. {case.ineligible['reason']}"))
+        elif case.needs and not design.index:
+            result.errors.append((own, f"Stage 1 needs {', '.join(case.needs)}."))
+        elif case.needs and not case.lacks.issuperset(design.own_inputs):
+            result.warnings.append((own, f"Stage {design.number} needs {', '.join(case.needs)}."))
+    return open_
+
+
+def _decide(rule: Rule, history: History, open_: Mask, rows: Integers, result: Predictions) -> None:
+    best, values, chances = rule.choose(history, open_)
+    index, undefined = history.design.index, np.isnan(values)
+    result.treatments[index, rows] = np.where(undefined, -1, best)
+    result.values[index, rows], result.chances[index, rows] = values, chances
+    result.errors.append((rows[undefined], rule.undefined))
+    result.warnings.extend((rows[patients], message) for patients, message in rule.extrapolations(history, open_))
