@@ -2,9 +2,20 @@
 # docker compose exec api qregime keys create --scope admin
 name: qregime
 
+x-logging: &logging
+  driver: json-file
+  options: {max-size: 20m, max-file: "5"}
+
 x-qregime: &qregime
   build: .
   init: true
+  logging: *logging
+  read_only: true
+  tmpfs:
+    - /tmp:size=2g # uploads while they are read, so they never reach a disk
+  # Two child processes of QREGIME_MAX_MEMORY_BYTES (8 GiB), /tmp, and 1 GiB for the service. Change them together: a
+  # child that passes its own limit is refused in words, but this one kills a process.
+  mem_limit: ${MEMORY_LIMIT:-19g}
   env_file:
     - path: .env # any QREGIME_* setting
       required: false
@@ -22,6 +33,7 @@ x-after-migration: &after-migration
 services:
   db:
     image: postgres:17
+    logging: *logging
     restart: unless-stopped
     environment:
       POSTGRES_USER: qregime
@@ -53,7 +65,10 @@ services:
     <<: [*qregime, *after-migration]
     command: [qregime, worker]
     healthcheck:
-      disable: true # it has no port; qregime_workers in /metrics counts the live ones
+      test: [CMD, qregime, worker, --check]
+      interval: 30s
+      timeout: 20s
+      start_period: 60s
 
 volumes:
   database:

@@ -14,6 +14,7 @@ import pytest
 
 from qregime import Spec
 from qregime.ehr.binding import Binding
+from qregime.ehr.service import Reason
 from qregime.regime.base.errors import Code
 from qregime.settings import Settings
 from tests.support.data import EXAMPLES, ROOT, example
@@ -72,14 +73,15 @@ def test_every_setting_is_listed_with_its_default():
     rows = dict(re.findall(r"^\| `(\w+)` \| ([^|]*?) ?\|", PAGES["operations.md"].read_text(), re.MULTILINE))
     for name, field in Settings.model_fields.items():
         default = field.get_default(call_default_factory=True)
-        assert rows[name] == (f"{default:,}" if isinstance(default, int) else f"`{default}`" if default else "")
+        assert rows[name] == (f"{default:,}" if type(default) is int else f"`{default}`" if default else "")
 
 
 def test_every_error_and_warning_code_is_listed():
-    source = "".join(path.read_text() for path in (ROOT / "service").rglob("*.py"))
+    source = "".join(path.read_text() for path in (ROOT / "service").rglob("*.py") if path.parent.name != "ehr")
     for page, codes in (
         ("integration.md", get_args(Code)),
         ("method.md", re.findall(r'(?:Notice|warn)\(\s*code="(\w+)"', source)),
+        ("integration.md", get_args(Reason)),
     ):
         assert len(codes) > 10
         assert [code for code in codes if f"`{code}`" not in PAGES[page].read_text()] == []

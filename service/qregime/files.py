@@ -1,6 +1,7 @@
-"""JSON that a user has saved."""
+"""Small files that users keep: JSON, and secrets."""
 
 import json
+import os
 import sys
 from pathlib import Path
 from typing import Any
@@ -17,3 +18,17 @@ def read_json(path: Path) -> Any:
         raise QregimeError.at("invalid_request", str(path), message) from None
     except (ValueError, RecursionError):
         raise QregimeError.at("invalid_request", str(path), "Not JSON in UTF-8 or UTF-16.") from None
+
+
+def secret(variable: str) -> str:
+    """An environment variable's value, or what is in the file that the same name with _FILE gives."""
+    if not (path := os.environ.get(f"{variable}_FILE")):
+        return os.environ.get(variable, "")
+    if os.environ.get(variable):
+        raise QregimeError.at("invalid_setting", f"{variable}_FILE", f"Set this or {variable}, but not both.")
+    try:
+        if value := Path(path).read_text(encoding="utf-8-sig").strip():
+            return value
+    except (OSError, ValueError):
+        pass
+    raise QregimeError.at("invalid_setting", f"{variable}_FILE", f"Cannot read {path!r}, or it is empty.")

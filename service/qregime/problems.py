@@ -12,6 +12,8 @@ _STATUSES: dict[Code, HTTPStatus] = {
     "not_found": HTTPStatus.NOT_FOUND,
     "method_not_allowed": HTTPStatus.METHOD_NOT_ALLOWED,
     "model_retired": HTTPStatus.CONFLICT,
+    "model_not_retired": HTTPStatus.CONFLICT,
+    "upload_stalled": HTTPStatus.REQUEST_TIMEOUT,
     "job_ended": HTTPStatus.CONFLICT,
     "binding_conflict": HTTPStatus.CONFLICT,
     "prefetch_incomplete": HTTPStatus.PRECONDITION_FAILED,

@@ -1,11 +1,13 @@
 """Settings, each read from the environment variable QREGIME_ plus its name."""
 
-import ipaddress
 from typing import Annotated, Literal, Self
+from urllib.parse import urlsplit
 
 from pydantic import Field, PositiveFloat, PositiveInt, ValidationError, field_validator, model_validator
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict, SettingsError
 
+from qregime.addresses import is_loopback, is_under
+from qregime.files import secret
 from qregime.regime.base.errors import QregimeError, fault, validation_faults
 from qregime.regime.base.limits import Limits
 
@@ -36,6 +38,12 @@ class Settings(BaseSettings, Limits):
     """Time for one attempt at a fit, or at reading its table."""
     max_attempts: PositiveInt = 5
     """Times a fit is started before it fails for killing its process."""
+    max_stall_seconds: PositiveFloat = 60
+    """Silence in the middle of a body, after which what came of it is thrown away."""
+    max_queued_seconds: PositiveFloat | None = None
+    """Time for which a job may wait, before it fails and its patient rows are deleted."""
+    activate_first_version: bool = True
+    """If false, a name's first version waits for activation too."""
 
     worker_concurrency: PositiveInt = 2
     """Fits that each worker runs at once. The value of the last worker to start holds for all."""
@@ -50,8 +58,24 @@ class Settings(BaseSettings, Limits):
     """JSON that maps each trusted `iss` to the file or URL of its JWK Set."""
     cds_audiences: Annotated[tuple[str, ...], NoDecode] = ()
     """Further audiences to accept, separated by commas, for an EHR that sends a fixed name."""
+    fhir_servers: Annotated[tuple[str, ...], NoDecode] = ()
+    """The base URLs, separated by commas, from which a CDS service may read what prefetch lacks."""
+    usage_days: int = Field(default=90, ge=1, le=3650)
+    """How long the count of a card, and of its feedback, is kept."""
 
-    @field_validator("cors_origins", "cds_audiences", mode="before")
+    @field_validator("fhir_servers")
+    @classmethod
+    def _private(cls, bases: tuple[str, ...]) -> tuple[str, ...]:
+        for each in bases:
+            if (
+                not is_under(each, each)
+                or "?" in each
+                or not (each.startswith("https://") or is_loopback(urlsplit(each).hostname or ""))
+            ):
+                raise ValueError("Must be base URLs, separated by commas: https, or http on loopback")
+        return bases
+
+    @field_validator("cors_origins", "cds_audiences", "fhir_servers", mode="before")
     @classmethod
     def _split(cls, value: object) -> object:
         return value.replace(",", " ").split() if isinstance(value, str) else value
@@ -85,17 +109,10 @@ class Settings(BaseSettings, Limits):
 
 def load_settings() -> Settings:
     try:
-        return Settings()
+        return Settings(database_url=url) if (url := secret("QREGIME_DATABASE_URL")) else Settings()
     except ValidationError as error:
         faults = validation_faults(error.errors(include_input=False), "QREGIME")
         located = (fault(each.location.replace(".", "_", 1).upper(), each.message) for each in faults)
         raise QregimeError("invalid_setting", located) from None
     except SettingsError:
         raise QregimeError.at("invalid_setting", "QREGIME_CDS_ISSUERS", "Must be a JSON object.") from None
-
-
-def is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host.lower() == "localhost"

@@ -4,7 +4,8 @@ from datetime import UTC, datetime
 import pytest
 from fhir.resources.R4B.bundle import Bundle
 
-from qregime.ehr.binding import Binding, binding_faults
+from qregime.ehr.binding import Binding
+from qregime.ehr.binding_checks import binding_faults
 from tests.support import charts
 from tests.support.charts import BINDING, DRUG_A, DRUG_B, SBP
 from tests.support.data import example
@@ -22,6 +23,19 @@ from tests.support.service import problem
         (lambda b: b["inputs"]["smoker"]["levels"].update(ex=[SBP]), "inputs.smoker", "no label 'ex'"),
         (lambda b: b["treatments"].pop("a1"), "treatments.a1", "codes of 'B'"),
         (lambda b: b["treatments"]["a1"].update(B=[DRUG_A, DRUG_B]), "treatments.a1", "more than one label"),
+        (lambda b: b.update(eligible="htn == 1"), "eligible", "'htn' is no input"),
+        (lambda b: b.update(eligible="sbp > 140"), "eligible", "Write mean(sbp)"),
+        (lambda b: b.update(eligible="mean(sbp2) > 140"), "eligible", "by stage 1"),
+        (lambda b: b.update(eligible="sex == 'female'"), "eligible", "'F', 'M'"),
+        (lambda b: b.update(eligible="age >"), "eligible", "Cannot read"),
+        (lambda b: b.update(allowed={"a1": {"Z": "age > 1"}}), "allowed.a1", "no label 'Z'"),
+        (lambda b: b.update(min_days={"a1": 3}), "min_days.a1", "before stage 1"),
+        (lambda b: b["treatments"]["a1"].update(B=["https://example.org/b"]), "treatments.a1", "`value_sets`"),
+        (
+            lambda b: b.update(orders={"a2": {"C": {"medicationCodeableConcept": charts.concept(DRUG_B)}}}),
+            "orders.a2.C",
+            "not among",
+        ),
     ],
 )
 def test_a_binding_is_checked_against_the_model(clinic, spoil, location, words):
@@ -42,6 +56,7 @@ def test_from_binding_to_card_over_http(client):
         client.put("/cds-bindings/bp", json=BINDING | {"inputs": {}}), 422, "invalid_binding"
     )
     stored = client.put("/cds-bindings/bp", json=BINDING).json()
+    assert "fire for everyone" in stored["warnings"][0]["message"]
     assert {"id": "bp", "binding": stored} in client.get("/cds-bindings").json()["items"]
     assert client.get("/cds-bindings/bp").json() == stored
 

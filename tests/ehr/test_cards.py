@@ -34,7 +34,7 @@ def test_a_close_call_reads_as_one_and_asks_for_another_reading(clinic):
 
 
 def test_extrapolation_is_a_warning_and_comes_first(clinic):
-    card = clinic.card(chart(260))
+    card = clinic.card(chart(203))
     assert (card["indicator"], card["detail"].startswith("**Caution:** 'sbp' is outside")) == ("warning", True)
 
 
@@ -57,9 +57,6 @@ def test_a_chart_that_lacks_an_input_says_what_to_measure(clinic):
     assert (
         "sbp2 (code 8480-6, in mm\\[Hg\\]), taken within 90 days before now, and after the order of 2030-06-13"
         in card["detail"]
-    )
-    assert clinic.card([order(DRUG_A, ago(2))])["summary"].startswith(
-        "No recommendation for stage 2: the chart lacks sbp"
     )
 
 

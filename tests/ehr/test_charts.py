@@ -86,8 +86,8 @@ def test_a_reading_that_counts(clinic, fields):
             for status in ("entered-in-error", "preliminary", "cancelled")
         ),
         (
-            {"valueQuantity": {"value": 141, "unit": "mmHg", "code": "kPa", "system": "http://unitsofmeasure.org"}},
-            "unit is kPa",
+            {"valueQuantity": {"value": 141, "unit": "mmHg", "code": "kg", "system": "http://unitsofmeasure.org"}},
+            "unit is kg",
         ),
         ({"valueQuantity": {"value": 141}}, "unit is missing"),
         ({"valueQuantity": None, "valueInteger": 141}, "unit is missing"),
@@ -143,7 +143,7 @@ def test_a_period_and_a_date_that_start_together_are_two_readings(clinic):
 def test_no_one_is_asked_to_measure_for_a_stage_that_cannot_be_answered():
     frame, spec = trial()
     clinic = Clinic.fitted(frame.assign(a2=frame["a2"].where(frame["a1"] == "B")), spec)
-    assert "No patient with this 'a1' entered stage 2" in clinic.card(SECOND[:-1])["detail"]
+    assert "No fitted patient had it after A" in clinic.card(SECOND[:-1])["detail"]
 
 
 def test_a_factor_takes_the_latest_observation_and_never_falls_back(clinic):

@@ -2,13 +2,16 @@
 
 import json
 import re
+from contextlib import closing
 
 import numpy as np
 import pytest
+from dbos import DBOSClient
 
 import qregime
+from qregime.store.database import Database
 from tests.support.data import EXAMPLES, differences, example, paper, three_stages
-from tests.support.service import Site, bearer
+from tests.support.service import Site, bearer, eventually
 
 pytestmark = pytest.mark.slow
 # These follow the resamples or the quasi-random points, so they may differ by Monte Carlo error.
@@ -114,8 +117,32 @@ def test_a_database_that_it_filled_and_the_models_that_it_exported(release, data
                 assert {each["code"] for each in refit["warnings"]} >= {each["code"] for each in stored["warnings"]}
 
         assert differences(client.get("/cds-bindings/kept").json(), binding) == []
-        assert differences(card(client), advice) == []
+        assert differences(card(client), advice) == []  # from a chart under the keys that the release announced
         [theirs], [ours] = discovery.json()["services"], client.get("/cds-services").json()["services"]
-        assert set(ours["prefetch"]) >= set(theirs["prefetch"])
-        assert client.get("/audit", params={"limit": 500}).json()["items"][-len(audit) :] == audit
+        assert (
+            set(example("depression/chart.json")["prefetch"]) <= set(theirs["prefetch"]) and ours["id"] == theirs["id"]
+        )
+        assert differences(client.get("/audit", params={"limit": 500}).json()["items"][-len(audit) :], audit) == []
         assert not re.search('"level": ?"error"', site.log)
+
+
+def test_its_worker_can_neither_take_nor_destroy_a_job_that_it_cannot_read(release, database_url, tmp_path):
+    frame, spec = paper(calibration="joint")
+    with (
+        Site(tmp_path, database_url, release.command, worker_timeout_seconds=2) as old,
+        Site(tmp_path, database_url, worker_timeout_seconds=2) as new,
+    ):
+        old.start("worker")
+        eventually(lambda: old.events("worker started"))
+        _, client = new.serve("--no-worker")
+        waiting, stranded = client.upload("m", spec, frame), client.upload("m", spec, frame)
+        with closing(Database(database_url)) as database:
+            DBOSClient(system_database_engine=database.engine).delete_workflow(stranded.json()["id"])
+        eventually(
+            lambda: len(old.events("queueing a stranded job again")) > 1
+        )  # so it has taken it once, and failed to
+        assert {client.job(each)["status"] for each in (waiting, stranded)} == {"queued"}
+
+        new.start("worker")
+
+        assert {client.finish(each)["status"] for each in (waiting, stranded)} == {"succeeded"}

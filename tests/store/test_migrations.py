@@ -25,7 +25,7 @@ def test_several_processes_can_migrate_at_once(database_url):
 
     assert [process.communicate()[1].splitlines()[-1].endswith("is up to date.") for process in processes] == [True] * 4
     with open_database(database_url).transaction() as connection:
-        assert connection.execute(sa.select(schema.catalog)).all() == [(0,)]
+        assert len(connection.execute(sa.select(schema.catalog)).all()) == 1
 
 
 def test_a_newer_database_is_refused(database):

@@ -8,13 +8,16 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 import pandas as pd
 from fhir.resources.R4B.bundle import Bundle
+from fhir.resources.R4B.medicationrequest import MedicationRequest
 from fhir.resources.R4B.patient import Patient
+from jsonschema import Draft202012Validator
 
 import qregime
-from qregime.ehr.binding import Binding, binding_faults
-from qregime.ehr.hooks import CdsRequest
-from qregime.ehr.prefetch import templates
-from qregime.ehr.service import answer
+from qregime.ehr.binding import Binding
+from qregime.ehr.binding_checks import binding_faults
+from qregime.ehr.hooks import CdsRequest, CdsResponse
+from qregime.ehr.queries import templates
+from qregime.ehr.service import Service
 from qregime.regime.recommending.recommender import Recommender
 
 NOW = datetime(2030, 6, 15, 12, tzinfo=UTC)
@@ -111,13 +114,27 @@ def order(code, when, **fields):
     return _resource("MedicationRequest", usual | fields)
 
 
+def entry(kind, code, clinical=None, verification=None, **fields):
+    """A Condition or an AllergyIntolerance."""
+    statuses = {"clinicalStatus": clinical, "verificationStatus": verification}
+    fields |= {name: concept(f"{LOCAL}|{status}") for name, status in statuses.items() if status}
+    whose = {"subject": None, "patient": {"reference": "Patient/p1"}} if kind == "AllergyIntolerance" else {}
+    return _resource(kind, {"code": concept(code)} | whose | fields)
+
+
+def stay(start, end, kind="IMP"):
+    return _resource(
+        "Encounter", {"status": "finished", "class": {"code": kind}, "period": {"start": start, "end": end}}
+    )
+
+
 def call_for(queries, resources, patient=PATIENT, *, valid=True):
     """The call that an EHR would make, having run each prefetch query on these resources."""
 
     def matches(resource, query):
         if resource["resourceType"] == "Observation":
             return any(f"{each['system']}|{each['code']}" in query for each in resource["code"]["coding"])
-        return query.startswith("MedicationRequest")
+        return query.startswith(resource["resourceType"].replace("MedicationRequest", "Medication"))
 
     prefetch = {}
     for key, query in queries.items():
@@ -129,21 +146,56 @@ def call_for(queries, resources, patient=PATIENT, *, valid=True):
     return {"hook": "patient-view", "hookInstance": "test", "context": {"patientId": "p1"}, "prefetch": prefetch}
 
 
+def _object(required, optional=(), **more):
+    return {
+        "type": "object",
+        "required": [*required],
+        "properties": required | dict(optional),
+        "additionalProperties": False,
+        **more,
+    }
+
+
+def _list(items):
+    return {"type": "array", "items": items}
+
+
+_TEXT, _UUID = {"type": "string"}, {"type": "string", "pattern": "^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$"}
+_CODING = _object({"code": _TEXT, "system": _TEXT, "display": _TEXT})
+_ACTION = _object({"type": {"const": "create"}, "description": _TEXT, "resource": {"type": "object"}})
+_CARD = _object(
+    {
+        "uuid": _UUID,
+        "summary": {"type": "string", "maxLength": 139, "pattern": "^[^\n]*$"},
+        "indicator": {"enum": ["info", "warning", "critical"]},
+        "source": _object({"label": _TEXT, "topic": _CODING}),
+    },
+    {
+        "detail": _TEXT,
+        "suggestions": _list(
+            _object({"label": _TEXT, "uuid": _UUID}, {"isRecommended": {"type": "boolean"}, "actions": _list(_ACTION)})
+        ),
+        "selectionBehavior": {"enum": ["at-most-one", "any"]},
+        "overrideReasons": _list(_CODING),
+        "extension": {"type": "object"},
+    },
+    dependentRequired={"suggestions": ["selectionBehavior"]},
+)
+_RESPONSE = Draft202012Validator(_object({"cards": _list(_CARD)}))
+
+
 def assert_conforms(response):
-    """CDS Hooks 2.0's rules for a response, as far as cards without suggestions or links go."""
+    """To CDS Hooks 2.0, which publishes no schema, so this one is written from its text; and any order to FHIR R4."""
 
     def filled(value):
         inner = value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
         return value not in (None, "", [], {}) and all(map(filled, inner))
 
-    assert list(response) == ["cards"]
+    _RESPONSE.validate(response)
     for card in response["cards"]:
         assert filled(card), card
-        assert (
-            {"summary", "indicator", "source"} <= set(card) <= {"summary", "indicator", "source", "detail", "extension"}
-        )
-        assert len(card["summary"]) < 140 and "\n" not in card["summary"]
-        assert card["indicator"] in ("info", "warning", "critical") and card["source"]["label"]
+        for suggestion in card.get("suggestions", ()):
+            MedicationRequest.model_validate(suggestion["actions"][0]["resource"])
 
 
 @dataclass(frozen=True)
@@ -161,12 +213,13 @@ class Clinic:
     def call(self, resources, **options):
         return call_for(templates(Binding(**self.binding)), resources, **options)
 
-    def cards(self, call):
+    def cards(self, call, servers=()):
         binding, recommender = Binding(**self.binding), Recommender(self.regime, qregime.Limits(), "id")
         assert binding_faults(binding, self.regime) == []
-        answered = answer(CdsRequest(**call), binding, self.regime, recommender, "pressure version 3", NOW)
-        assert_conforms(response := json.loads(answered.model_dump_json()))
-        return response["cards"]
+        service = Service("bp", binding, self.regime, recommender, "pressure version 3", servers)
+        card = service.answer(CdsRequest(**call), NOW).card
+        assert_conforms(response := json.loads(CdsResponse(cards=[card] if card else []).model_dump_json()))
+        return [{key: value for key, value in each.items() if key != "uuid"} for each in response["cards"]]
 
     def card(self, resources, **options):
         [card] = self.cards(self.call(resources, **options))

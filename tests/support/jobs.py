@@ -8,6 +8,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import psutil
+import psycopg
 import pytest
 
 from tests.support.data import paper
@@ -73,3 +74,16 @@ def throwaway_postgres():
         finally:
             with suppress(subprocess.CalledProcessError):
                 control("stop", "-m", "immediate")
+
+
+@contextmanager
+def read_only(url):
+    """As in a failover: every session is cut, and those that are opened meanwhile stay read-only for good."""
+    with psycopg.connect(url, autocommit=True) as connection:
+        connection.execute("ALTER DATABASE postgres SET default_transaction_read_only = on")
+        connection.execute(
+            "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE datname = 'postgres' AND pid <> "
+            "pg_backend_pid()"
+        )
+        yield
+        connection.execute("ALTER DATABASE postgres RESET default_transaction_read_only")

@@ -5,12 +5,12 @@ from urllib.parse import urlsplit
 
 from starlette.types import ASGIApp, Receive, Scope, Send
 
+from qregime.addresses import is_loopback
 from qregime.api.context import Call, Service
 from qregime.api.observation import header
 from qregime.api.problems import problem_response
 from qregime.api.tokens import TokenChecker
 from qregime.regime.base.errors import QregimeError
-from qregime.settings import is_loopback
 from qregime.store.keys import KEY_PREFIX, digest
 
 DOCS_ASSETS = "/docs/assets"
@@ -41,7 +41,7 @@ class Access:
         if secret.startswith(KEY_PREFIX):
             # It may have been created a moment ago.
             key = keys.get(hashed := digest(secret)) or (await self._catalog.refresh()).keys.get(hashed)
-            if key is None or key.revoked_at:
+            if key is None or not key.valid:
                 raise _unauthorized()
             call.scope, call.key_id = key.scope, key.id
         elif secret and self._tokens and scope["path"].split("/")[1] == "cds-services":

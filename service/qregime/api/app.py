@@ -2,6 +2,7 @@
 
 import asyncio
 import gc
+import sys
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from functools import cache
@@ -29,9 +30,13 @@ def create_app(settings: Settings) -> FastAPI:
         warm_up()
         gc.freeze()  # or every full collection would walk the libraries' objects, and hold up callers
         gc.set_threshold(50_000)  # a block of a batch makes thousands of short-lived objects, and no cycles
-        watcher = asyncio.create_task(service.catalog.watch())
+        sys.setswitchinterval(0.001)  # so that a thread at work on a large body holds up other calls less
+        rounds = service.catalog.watch(), service.counter.keep_forgetting(), service.keep_expiring()
+        chores = [asyncio.create_task(each) for each in rounds]
         yield
-        watcher.cancel()
+        for each in chores:
+            each.cancel()
+        await service.counter.settle()
         service.database.close()
 
     app = FastAPIOffline(

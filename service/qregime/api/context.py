@@ -7,19 +7,23 @@ from dataclasses import dataclass
 from typing import Concatenate, ParamSpec, TypeVar
 
 import sqlalchemy as sa
+from anyio import CapacityLimiter
 from starlette.concurrency import run_in_threadpool
 from starlette.requests import Request
 
 from qregime.api.catalog import Catalog
+from qregime.api.counting import Counter
 from qregime.api.metrics import Metrics
 from qregime.jobs.queue import JobQueue
 from qregime.regime.base.errors import QregimeError
 from qregime.settings import Settings
+from qregime.store import jobs
 from qregime.store.database import Database
 from qregime.store.keys import Scope
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
+_CHARTS = 32  # read at once. They may wait for a FHIR server, so they take no other route's threads
 _CHILDREN = 2  # tables read, or reports drawn, at once by one API process
 
 
@@ -30,6 +34,10 @@ class Service:
         self.catalog = Catalog(self.database, settings.limits)
         self.queue = JobQueue(self.database, settings)
         self.metrics = Metrics(self.database)
+        self.counter = Counter(self.database, settings.usage_days)
+        self.large = CapacityLimiter(2)
+        """For threads that only compute. More would just take turns, and keep the event loop waiting."""
+        self.charts = CapacityLimiter(_CHARTS)
         self.children = asyncio.Semaphore(_CHILDREN)
 
     async def query(
@@ -42,6 +50,14 @@ class Service:
                 return work(connection, *arguments, **options)
 
         return await run_in_threadpool(run)
+
+    async def keep_expiring(self) -> None:
+        """An API does this, since jobs wait longest when there is no worker."""
+        while seconds := self.settings.max_queued_seconds:
+            with suppress(QregimeError):
+                if await self.query(jobs.expire, seconds):
+                    await run_in_threadpool(self.database.scrub)
+            await asyncio.sleep(min(seconds / 2, 30))
 
     async def change(
         self, work: Callable[Concatenate[sa.Connection, _P], _T], *arguments: _P.args, **options: _P.kwargs

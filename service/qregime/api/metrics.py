@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import lru_cache
 from typing import get_args
 
@@ -38,8 +39,9 @@ class Metrics:
         self._seconds = lru_cache(maxsize=None)(seconds.labels)
 
     def observe(self, method: str, route: str, status: int, seconds: float) -> None:
-        self._requests(method, route, status).inc()
-        self._seconds(method, route).observe(seconds)
+        with suppress(OSError):  # the shared folder may be gone or full
+            self._requests(method, route, status).inc()
+            self._seconds(method, route).observe(seconds)
 
     def render(self) -> bytes:
         return generate_latest(self._registry)
@@ -52,8 +54,10 @@ class _StoredMetrics(Collector):
     def collect(self) -> Iterator[Metric]:
         with self._database.transaction() as connection:
             counts, live = jobs.count_by_status(connection), workers.live_ids(connection)
+            waited = jobs.longest_wait(connection)
             total, within = jobs.fit_times(connection, (*_FIT_SECONDS, 1e300))
         yield GaugeMetricFamily("qregime_queue_depth", "Jobs waiting for a worker.", counts.get("queued", 0))
+        yield GaugeMetricFamily("qregime_oldest_queued_seconds", "Age of the oldest job that is waiting.", waited)
         yield GaugeMetricFamily("qregime_workers", "Workers with a live heartbeat.", len(live))
         by_status = GaugeMetricFamily("qregime_jobs", "Jobs by status.", labels=["status"])
         for status in get_args(jobs.Job.model_fields["status"].annotation):

@@ -1,5 +1,7 @@
 """How a route says what it needs. One declaration is both enforced and published in OpenAPI."""
 
+import asyncio
+import time
 from collections.abc import Callable, Coroutine, Sequence
 from typing import Annotated, Any, Literal, TypeAlias
 
@@ -13,6 +15,7 @@ from qregime.api.observation import header
 from qregime.api.problems import PROBLEM_JSON
 from qregime.regime.base.document import Document
 from qregime.regime.base.errors import QregimeError
+from qregime.settings import Settings
 from qregime.store.keys import SCOPES, Scope
 
 Limit: TypeAlias = Annotated[int, Query(ge=1, le=500, description="The most items to return.")]
@@ -23,6 +26,7 @@ _ERRORS = {
     401: "No valid key.",
     403: "The key's scope is too narrow.",
     404: "There is no such thing.",
+    408: "The body stopped coming.",
     409: "Its state does not allow this.",
     412: "Prefetch that is needed is absent, failed or incomplete.",
     413: "The body is too large.",
@@ -53,7 +57,7 @@ def operation(
     Routes read their own `body`, so that its size can be limited and its errors echo nothing.
     """
     extra: dict[str, Any] = {"security": [{"key": [scope]}, *also] if scope else []}
-    statuses = {*errors, *((401, 403, 422, 503) if scope else ()), *((413,) if body else ())}
+    statuses = {*errors, *((401, 403, 422, 503) if scope else ()), *((408, 413) if body else ())}
     if body:
         content = {"schema": reference(body.__name__)} | ({"example": example} if example else {})
         extra["x-body-limit"] = body_limit
@@ -77,7 +81,7 @@ def router(tag: str) -> APIRouter:
 
 
 class _GuardedRoute(APIRoute):
-    """Checks the caller's scope and the body's size before the route runs."""
+    """Checks the caller's scope and the body's size and pace, before the route runs."""
 
     def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
         handle = super().get_route_handler()
@@ -92,24 +96,29 @@ class _GuardedRoute(APIRoute):
             call = call_of(request)
             if call.scope not in allowed:
                 raise QregimeError.at("forbidden", "Authorization", f"This needs a key with the scope {needed!r}.")
-            return await handle(_limited(request, limit, getattr(call.service.settings, limit)))
+            return await handle(_limited(request, limit, call.service.settings))
 
         return guarded
 
 
-def _limited(request: Request, limit: str, most: int) -> Request:
+def _limited(request: Request, limit: str, settings: Settings) -> Request:
+    most, received, deadline = getattr(settings, limit), 0, time.monotonic() + settings.max_job_seconds
+
     def check(size: int) -> None:
         if size > most:
             raise QregimeError.at("too_large", "body", f"More than {most:,} bytes (the limit {limit}).")
 
     if (declared := header(request.scope, b"content-length")).isdigit():
-        check(int(declared))  # and the server holds the body to it
-        return request
-    received = 0
+        check(int(declared))
 
     async def receive() -> Message:
         nonlocal received
-        message = await request.receive()
+        try:
+            async with asyncio.timeout(min(settings.max_stall_seconds, deadline - time.monotonic())):
+                message = await request.receive()
+        except TimeoutError:
+            cause = "It stopped coming, or came too slowly (the limits max_stall_seconds and max_job_seconds)."
+            raise QregimeError.at("upload_stalled", "body", cause) from None
         received += len(message.get("body", b""))
         check(received)
         return message

@@ -9,7 +9,12 @@ from qregime.problems import Problem
 from qregime.regime.base.errors import QregimeError, validation_faults
 
 PROBLEM_JSON = "application/problem+json"
-_HEADERS = {401: {"WWW-Authenticate": "Bearer"}, 429: {"Retry-After": "10"}, 503: {"Retry-After": "2"}}
+_HEADERS = {
+    408: {"Connection": "close"},
+    401: {"WWW-Authenticate": "Bearer"},
+    429: {"Retry-After": "10"},
+    503: {"Retry-After": "2"},
+}
 
 
 def problem_response(scope: Scope, error: QregimeError) -> Response:

@@ -2,6 +2,7 @@
 
 import codecs
 import io
+import os
 import sys
 from collections.abc import Callable
 from functools import wraps
@@ -60,6 +61,8 @@ def main(
     version: Annotated[bool, Option("--version", callback=_print_version, help="Print the version and exit.")] = False,
 ) -> None:
     """Learn treatment regimes from covariates measured with error, and recommend treatments."""
+    if "://" in os.environ.get("QREGIME_PORT", ""):  # Kubernetes sets it to the address of a Service called qregime
+        del os.environ["QREGIME_PORT"]
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a locale that says ASCII usually means that none was set
             stream.reconfigure(
@@ -81,8 +84,16 @@ def serve(
 
 
 @app.command()
-def worker(supervised: Annotated[bool, Option(hidden=True)] = False) -> None:
+def worker(
+    check: Annotated[bool, Option("--check", help="Only exit with 0 if a worker on this host is alive.")] = False,
+    supervised: Annotated[bool, Option(hidden=True)] = False,
+) -> None:
     """Run fits from the queue. Start as many as you like, on any host."""
+    if check:
+        from qregime.cli.health import check_worker
+
+        check_worker()
+        return
     from qregime.cli import processes as run
 
     run.work(supervised=supervised)
@@ -94,6 +105,25 @@ def migrate() -> None:
     from qregime.cli import local
 
     local.migrate()
+
+
+@app.command()
+def backup(file: Annotated[Path, Argument(help="One that is there already is kept as FILE.previous.")]) -> None:
+    """Save a checked copy of a SQLite database. The service may be running."""
+    from qregime.cli import local
+
+    local.back_up(file)
+
+
+@app.command()
+def restore(
+    file: Annotated[Path, Argument(help="A backup.")],
+    yes: Annotated[bool, Option("--yes", help="Do not ask first.")] = False,
+) -> None:
+    """Replace a SQLite database with a backup, and keep the one that was there."""
+    from qregime.cli import local
+
+    local.restore(file, sure=yes)
 
 
 def _reads_a_table(command: Callable[..., None]) -> Callable[..., None]:
@@ -199,7 +229,7 @@ def report(
 
 @models_app.callback(invoke_without_command=True)
 def models(context: typer.Context, url: Url = _URL, as_json: Json = False) -> None:
-    """List a service's models, or show, activate or retire one."""
+    """List a service's models, or show, activate, retire or delete one."""
     if context.invoked_subcommand is None:
         from qregime.cli import remote
 
@@ -233,15 +263,24 @@ def retire(model_id: VersionId, url: Url = _URL, as_json: Json = False) -> None:
     remote.change_model(url, model_id, "retire", as_json)
 
 
+@models_app.command()
+def delete(model_id: VersionId, url: Url = _URL) -> None:
+    """Delete a version that has been retired."""
+    from qregime.cli import remote
+
+    remote.delete_model(url, model_id)
+
+
 @keys_app.command("create")
 def create_key(
     scope: Annotated[Literal["recommend", "fit", "admin"], Option(help="Each includes those before it.")],
     name: Annotated[str, Option(help="Whose it is, for the audit trail.")] = "",
+    expires_in_days: Annotated[float | None, Option(min=0, max=36_500, help="Default: never.")] = None,
 ) -> None:
     """Print a new key. It cannot be shown again, and from now on every call needs a key."""
     from qregime.cli import local
 
-    local.create_key(scope, name)
+    local.create_key(scope, name, expires_in_days)
 
 
 @keys_app.command("list")

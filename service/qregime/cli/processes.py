@@ -7,6 +7,7 @@ import socket
 import subprocess
 import sys
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from tempfile import TemporaryDirectory
@@ -14,24 +15,27 @@ from tempfile import TemporaryDirectory
 import uvicorn
 from starlette.types import ASGIApp
 
+from qregime.addresses import is_loopback
 from qregime.jobs.isolation import exit_with_parent
 from qregime.logs import configure_logs, fields, log
 from qregime.regime.base.errors import QregimeError
-from qregime.settings import Settings, is_loopback, load_settings
+from qregime.settings import Settings, load_settings
 from qregime.store import keys
+from qregime.store.database import Database
 from qregime.store.migrate import open_database
 
 # Fits run side by side in processes, on matrices too small for threads to help. Arrow's own allocator reserves address
 # space by the gigabyte, which would count against max_memory_bytes.
 _LIBRARY_SETTINGS = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "ARROW_DEFAULT_MEMORY_POOL": "system"}
 _STOP_SECONDS = 5
+_LONGEST_PAUSE = 60
 
 
 def serve(host: str, port: int, processes: int, *, with_worker: bool) -> None:
     os.environ["QREGIME_HOST"] = host  # for the API processes, which need a key unless it is loopback
     settings = _start()
     _check_port(host, port)
-    database = open_database(settings.database_url)
+    database = _open(settings)
     with database.transaction() as connection:
         has_keys = bool(keys.keys_by_digest(connection))
     database.close()
@@ -81,7 +85,7 @@ def work(*, supervised: bool) -> None:
     settings = _start()
     if supervised:
         threading.Thread(target=_stop_when_input_ends, daemon=True).start()
-    run_worker(open_database(settings.database_url), settings)
+    run_worker(_open(settings), settings)
 
 
 def _start() -> Settings:
@@ -91,6 +95,15 @@ def _start() -> Settings:
     settings = load_settings()
     configure_logs(settings.log_level)
     return settings
+
+
+def _open(settings: Settings) -> Database:
+    database = open_database(settings.database_url)
+    if database.created:
+        log.warning("CREATED A NEW, EMPTY DATABASE", extra=fields(database=database.name))
+    else:
+        log.info("using the database", extra=fields(database=database.name))
+    return database
 
 
 def _check_port(host: str, port: int) -> None:
@@ -111,7 +124,9 @@ def _supervised_worker() -> Iterator[None]:
     stopping = threading.Event()
 
     def supervise() -> None:
+        pause = 1.0
         while not stopping.is_set():
+            started = time.monotonic()
             with subprocess.Popen(
                 [sys.executable, "-m", "qregime", "worker", "--supervised"],
                 stdin=subprocess.PIPE,
@@ -124,7 +139,13 @@ def _supervised_worker() -> Iterator[None]:
                     worker.wait(_STOP_SECONDS)
                 except subprocess.TimeoutExpired:
                     worker.kill()
-            if not stopping.wait(1):
+            # One that refuses the database would otherwise be started again every second.
+            pause = (
+                min(2 * pause, _LONGEST_PAUSE)
+                if worker.returncode > 0 and time.monotonic() - started < _LONGEST_PAUSE
+                else 1.0
+            )
+            if not stopping.wait(pause):
                 log.warning("the worker died, and is being replaced", extra=fields(exit_code=worker.returncode))
 
     supervisor = threading.Thread(target=supervise)

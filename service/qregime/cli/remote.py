@@ -1,7 +1,6 @@
 """The commands that are clients of a running service."""
 
 import json
-import os
 import time
 from collections.abc import Mapping
 from pathlib import Path
@@ -11,7 +10,7 @@ from urllib.parse import quote
 import httpx
 
 from qregime.cli.display import note, show, show_json, show_table
-from qregime.files import read_json
+from qregime.files import read_json, secret
 from qregime.problems import Problem
 from qregime.progress import progress_bar
 from qregime.regime.base.errors import QregimeError
@@ -109,9 +108,15 @@ def change_model(url: str, model_id: str, action: Literal["activate", "retire"],
             note(f"Warning ({warning['code']}): {warning['message']}")
 
 
+def delete_model(url: str, model_id: str) -> None:
+    with _Client(url) as client:
+        client.call("DELETE", f"/models/{quote(model_id, safe='')}")
+    note(f"Deleted the version {model_id}.")
+
+
 class _Client(httpx.Client):
     def __init__(self, url: str) -> None:
-        key = os.environ.get("QREGIME_API_KEY", "").strip()
+        key = secret("QREGIME_API_KEY").strip()
         if not (key.isascii() and key.isprintable()):
             raise QregimeError.at("invalid_setting", "QREGIME_API_KEY", "Is not a key.")
         try:
@@ -127,7 +132,9 @@ class _Client(httpx.Client):
             message = f"No answer from {self.base_url} ({error}). Start one with `qregime serve`, or give its address."
             raise QregimeError.at("invalid_setting", "--url", message) from None
         kind = response.headers.get("content-type", "")
-        if response.is_success and (kind == "application/json" or path.endswith("/report")):
+        if response.is_success and (
+            response.status_code == 204 or kind == "application/json" or path.endswith("/report")
+        ):
             return response
         if kind != "application/problem+json":
             raise QregimeError.at(

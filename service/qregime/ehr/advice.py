@@ -15,6 +15,8 @@ _WORTH_REMEASURING = 0.05
 class OnlyOption:
     """For a patient who has no choice."""
 
+    close = False
+
     def __init__(self, stage: StageRecommendation, spec: Spec) -> None:
         self._number = stage.stage
         self._name = treatment_name(spec.stages[stage.stage - 1].treatment.column, stage.treatment)
@@ -27,7 +29,7 @@ class OnlyOption:
 
 
 class Advice:
-    """For a patient with two or more options, which all have a value."""
+    """For a patient with two or more options."""
 
     def __init__(self, stage: StageRecommendation, spec: Spec) -> None:
         self._stage = stage
@@ -43,11 +45,11 @@ class Advice:
         side = -self._sign if self._best is self._reference else self._sign
         self._limits = sorted((side * interval.lower, side * interval.upper)) if interval else []
         self.has_intervals = bool(self._limits)
-        self._close = self._best.probability_best < _SURE or (self.has_intervals and self._limits[0] <= 0)
+        self.close = self._best.probability_best < _SURE or (self.has_intervals and self._limits[0] <= 0)
 
     def summary(self) -> str:
         best, chance = self._name(self._best), _percent(self._best.probability_best)
-        if not self._close:
+        if not self.close:
             sure = f"{chance} likely to be best" if self.has_intervals else "how surely is unknown"
             return f"Stage {self._stage.stage}: the model recommends {shortened(best, 70)} ({sure})"
         rivals = [self._runner_up, *(each for each in self._rest if each.probability_best >= 1 - _SURE)]
@@ -58,7 +60,7 @@ class Advice:
         best, outcome = plain(self._name(self._best)), self._spec.outcome
         opening = (
             f"**Close call.** The model leans to {best}, but is not sure."
-            if self._close
+            if self.close
             else f"**Recommended: {best}.**"
         )
         yield f"{opening} It is {_percent(self._best.probability_best)} likely to be best."
@@ -71,6 +73,12 @@ class Advice:
         benefit = f"Expected benefit: {self._gap(self._against)}{interval}"
         yield benefit + ("." if self._against is self._runner_up else f", and {self._gap(self._runner_up)}.")
         yield self._table()
+        if self._best.value is None:
+            typical = " The size of the benefit is for a patient who is typical in that." * (outcome.type == "binary")
+            yield (
+                "The expected outcome is unknown, for want of an earlier input that this choice does not depend "
+                f"on.{typical}"
+            )
         yield from self._remeasuring()
 
     def _gap(self, other: Option) -> str:
@@ -91,6 +99,7 @@ class Advice:
             rows.append(
                 [plain(self._name(each)), value_words(each.value, outcome), blip, _percent(each.probability_best)]
             )
+        rows = [[row[0], *row[2:]] for row in rows] if self._best.value is None else rows
         return "\n".join(f"| {' | '.join(row)} |" for row in rows)
 
     def _remeasuring(self) -> Iterator[str]:

@@ -1,179 +1,146 @@
 """A chart as a model's patient, with the evidence for each input."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from functools import partial
-from typing import TypeAlias
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from statistics import fmean
+from typing import Any
 
-from qregime.ehr.binding import Binding, Input, known_label
-from qregime.ehr.fhir import Resource, When, text
-from qregime.ehr.observations import NO_VALUE, Finding, Unusable, Value, Window, find, read_number, said
-from qregime.ehr.orders import Course
-from qregime.ehr.prefetch import Prefetch
-from qregime.regime.base.labels import fold, label
-from qregime.regime.model.consistency import levels_of
+from qregime.ehr.binding import Binding, Input
+from qregime.ehr.inputs import InputReader
+from qregime.ehr.observations import NO_VALUE, Finding, Value, Window
+from qregime.ehr.occasions import Readings, by_occasion, by_rater, only_latest, value_used
+from qregime.ehr.orders import Course, read_course
 from qregime.regime.model.stored import FittedRegime
-from qregime.regime.recommending.patient import Patient
-
-Readings: TypeAlias = list[Value | None]
-
-_MOST_READINGS = 20  # of one measurement; more would add little
-_MOST_OCCASIONS = 100  # of a stage; the default limit on a patient's readings
 
 
 @dataclass(frozen=True)
 class Evidence:
     name: str
     stage: int
+    """0 for what the binding's own conditions take as it is now."""
     source: Input
     findings: list[Finding]
+    readings: Readings
+    """For an input that is no measurement, its one value."""
 
     @property
     def used(self) -> list[Finding]:
         return [each for each in self.findings if each.reason is None]
 
+    @property
+    def unread(self) -> list[Finding]:
+        """Values of this stage that are later than any that was used, but could not be read."""
+        latest = max((each.occasion for each in self.used), default=None)
+        unusable = (each for each in self.findings if each.turn and each.value is None and each.reason != NO_VALUE)
+        return [each for each in unusable if latest and each.occasion[0] > latest[0]]
 
-@dataclass
+
 class Chart:
-    """The inputs of every stage up to the open one."""
+    """Each part is read when it is first asked for, so a patient who is not eligible needs few."""
 
-    evidence: list[Evidence] = field(default_factory=list)
-    measurements: dict[str, Readings] = field(default_factory=dict)
-    covariates: dict[str, Value | None] = field(default_factory=dict)
-    treatments: dict[str, str] = field(default_factory=dict)
+    def __init__(self, reader: InputReader, binding: Binding, regime: FittedRegime) -> None:
+        self._reader = reader
+        self._binding = binding
+        self._regime = regime
+        self._homes = {name: design.index for design in regime.designs for name in design.own_inputs}
+        self._read: dict[tuple[int, str], Evidence] = {}
+
+    @cached_property
+    def course(self) -> Course:
+        if not self._binding.treatments and not any(each.medication for each in self._binding.inputs.values()):
+            return Course()
+        return read_course(self._reader.medications, self._binding, self._regime, self._reader.now)
 
     @property
-    def lacking(self) -> list[Evidence]:
-        return [each for each in self.evidence if not each.used]
+    def stage(self) -> int:
+        """The index of the one that is open."""
+        return len(self.course.decisions)
 
-    def patient(self) -> Patient:
-        measurements = {name: each for name, each in self.measurements.items() if each.count(None) < len(each)}
-        return Patient.model_validate(
-            {"measurements": measurements, "covariates": self.covariates, "treatments": self.treatments}
+    @property
+    def evidence(self) -> list[Evidence]:
+        """What has been read so far."""
+        return [each for _, each in sorted(self._read.items(), key=lambda pair: (not pair[0][0], pair[0][0]))]
+
+    def patient(self) -> dict[str, Any]:
+        """The inputs of every stage up to the open one."""
+        spec, known = (
+            self._regime.spec,
+            [each for index in range(self.stage + 1) for each in self._of_stage(index) if each.used],
         )
-
-
-def read_chart(prefetch: Prefetch, binding: Binding, regime: FittedRegime, course: Course, now: When) -> Chart:
-    chart, reader = Chart(), _InputReader(prefetch, binding, regime)
-    ends = [*(decision.when for decision in course.decisions), now]
-    for index, (design, end) in enumerate(zip(regime.designs, ends, strict=False)):
-        stage = regime.spec.stages[index]
-        window = Window(end, ends[index - 1] if index else None)
-        found = {name: reader.findings(name, window) for name in design.own_inputs}
-        for name in found.keys() - stage.measurements.keys():
-            found[name] = _only_latest(found[name])
-            chart.covariates[name] = _value_used(found[name])
-
-        replicates = {name: found[name] for name, each in stage.measurements.items() if not each.raters}
-        for name, (findings, readings) in _by_occasion(replicates).items():
-            found[name], chart.measurements[name] = findings, readings
-        for name in stage.measurements.keys() - replicates.keys():
-            found[name], chart.measurements[name] = _by_rater(found[name], len(stage.measurements[name].columns))
-        chart.evidence += [Evidence(name, index + 1, binding.inputs[name], found[name]) for name in design.own_inputs]
-    for stage, decision in zip(regime.spec.stages, course.decisions, strict=False):
-        chart.treatments[stage.treatment.column] = decision.treatment
-    return chart
-
-
-class _InputReader:
-    def __init__(self, prefetch: Prefetch, binding: Binding, regime: FittedRegime) -> None:
-        self._prefetch = prefetch
-        self._inputs = binding.inputs
-        self._spec = regime.spec
-        self._levels = levels_of(regime.spec, regime.stages)
-
-    def findings(self, name: str, window: Window) -> list[Finding]:
-        if source := self._inputs[name].observation:
-            raters = name in self._spec.measurements and self._spec.measurements[name].raters
-            return find(self._prefetch, source, window, partial(self._value, name, source.unit), raters=raters)
-        patient = self._prefetch.patient()
-        try:
-            if self._inputs[name].patient == "age":
-                return [Finding(value=_age(patient, window.end))]
-            return [Finding(value=self._level(name, {text(patient, "gender")}))] if text(patient, "gender") else []
-        except Unusable as reason:
-            return [Finding(reason=str(reason))]
-
-    def _value(self, name: str, unit: str | None, part: Resource) -> Value:
-        if name in self._levels or self._inputs[name].levels:
-            return self._level(name, said(part, unit))
-        value, measurement = read_number(part, unit), self._spec.measurements.get(name)
-        if value in self._spec.missing_inputs(name):
-            raise Unusable(NO_VALUE)
-        if measurement and not measurement.bounds[0] <= value <= measurement.bounds[1]:
-            raise Unusable(f"{value:g} is outside {measurement.allowed_range}")
-        return value
-
-    def _level(self, name: str, words: set[str]) -> str:
-        """For a covariate, the levels are the numbers that the binding maps to."""
-        levels = self._levels.get(name) or [label(each) for each in self._inputs[name].levels or ()]
-        mapping = self._inputs[name].levels or {each: (each,) for each in levels}
-        folded = {fold(label(word)) for word in words}
-        matches = {
-            known_label(level, levels)
-            for level, values in mapping.items()
-            if folded & {fold(label(each)) for each in values}
+        return {
+            "measurements": {each.name: each.readings for each in known if each.name in spec.measurements},
+            "covariates": {each.name: each.readings[0] for each in known if each.name not in spec.measurements},
+            "treatments": self._treatments,
         }
-        if len(matches) != 1 or (level := matches.pop()) is None:
-            raise Unusable("its value is not one that the model knows")
-        return level
 
+    def value(self, name: str) -> Value | None:
+        """For the binding's own conditions. The model's readings are those of their stage; all else is as it is now."""
+        if name not in (means := self._regime.spec.means) and name not in self._binding.inputs:
+            return self._treatments.get(name)
+        readings = [each for each in self.evidence_for(name).readings if each is not None]
+        return None if not readings else fmean(map(float, readings)) if name in means else readings[0]
 
-def _age(patient: Resource, at: When) -> float:
-    born = When.parse(text(patient, "birthDate"))
-    if born is None or born.first != born.last or born.after(at):
-        raise Unusable("there is no full date of birth")
-    return float(
-        at.first.year - born.first.year - ((at.first.month, at.first.day) < (born.first.month, born.first.day))
-    )
+    def evidence_for(self, name: str) -> Evidence:
+        name = self._regime.spec.means.get(name, name)
+        source, home = self._binding.inputs[name], self._homes.get(name)
+        if source.readings and home is not None and home <= self.stage:
+            return next(each for each in self._of_stage(home) if each.name == name)
+        if (0, name) not in self._read:
+            self._read[0, name] = self._single(name, 0, self._findings(name, None))
+        return self._read[0, name]
 
+    def cautions(self, names: Sequence[str]) -> Iterator[str]:
+        """About these inputs."""
+        yield from dict.fromkeys(each for name, each in self._reader.cautions.items() if name in names)
+        for each in self.evidence:
+            if each.name in names and (unread := each.unread):
+                yield (
+                    f"The latest {len(unread)} of {each.name} could not be used ({unread[-1].reason}), so this rests "
+                    "on older ones."
+                )
 
-def _by_occasion(measurements: dict[str, list[Finding]]) -> dict[str, tuple[list[Finding], Readings]]:
-    """Line a stage's replicates up by time, since the errors of one occasion may correlate."""
-    usable = {
-        name: {each.occasion: each for each in found if each.reason is None} for name, found in measurements.items()
-    }
-    most = max(1, min(_MOST_READINGS, _MOST_OCCASIONS // max(len(usable), 1)))
-    kept = {name: dict(list(found.items())[-most:]) for name, found in usable.items()}
-    occasions = sorted({occasion for found in kept.values() for occasion in found})
-    return {
-        name: (
-            [
-                each if each.reason or each.occasion in kept[name] else each.left_out("there are enough later ones")
-                for each in found
-            ],
-            [kept[name][occasion].value if occasion in kept[name] else None for occasion in occasions],
+    @property
+    def _treatments(self) -> dict[str, str]:
+        return {
+            design.treatment: each.treatment
+            for design, each in zip(self._regime.designs, self.course.decisions, strict=False)
+        }
+
+    def _of_stage(self, index: int) -> list[Evidence]:
+        names, measurements = self._regime.designs[index].own_inputs, self._regime.spec.stages[index].measurements
+        if names and (index + 1, names[0]) not in self._read:
+            found = {name: self._findings(name, index) for name in names}
+            per_day = [name for name in names if (source := self._binding.inputs[name].readings) and source.per_day]
+            taken = by_occasion({name: found[name] for name, each in measurements.items() if not each.raters}, per_day)
+            for name in measurements.keys() - taken.keys():
+                taken[name] = by_rater(found[name], len(measurements[name].columns), per_day=name in per_day)
+            for name in names:
+                own = Evidence(name, index + 1, self._binding.inputs[name], *taken[name]) if name in taken else None
+                self._read[index + 1, name] = own or self._single(name, index + 1, found[name])
+        return [self._read[index + 1, name] for name in names]
+
+    def _single(self, name: str, stage: int, findings: list[Finding]) -> Evidence:
+        source = self._binding.inputs[name]
+        latest = only_latest(findings, per_day=bool(source.readings and source.readings.per_day))
+        return Evidence(name, stage, source, latest, [value_used(latest)])
+
+    def _findings(self, name: str, index: int | None) -> list[Finding]:
+        """At a stage, or else now."""
+        source = self._binding.inputs[name]
+        days, decisions = (
+            source.readings.within_days if source.readings else 0,
+            self.course.decisions if index is not None or source.elapsed else [],
         )
-        for name, found in measurements.items()
-    }
-
-
-def _by_rater(findings: list[Finding], raters: int) -> tuple[list[Finding], Readings]:
-    latest = [_only_latest([each for each in findings if each.code == rater]) for rater in range(raters)]
-    return [each for found in latest for each in found], [_value_used(found) for found in latest]
-
-
-def _value_used(findings: list[Finding]) -> Value | None:
-    return next((each.value for each in findings if each.reason is None), None)
-
-
-def _only_latest(findings: Sequence[Finding]) -> list[Finding]:
-    """For an input that takes one value. An older one never stands in for a later one that cannot be read."""
-    candidates = [each for each in findings if each.turn and each.reason != NO_VALUE]
-    if not candidates:
-        return list(findings)
-    latest = [each for each in candidates if not _later(candidates[-1], each)]
-    agree = len({each.value for each in latest if each.reason is None}) == 1
-    chosen = next((each for each in reversed(latest) if each.reason is None and agree), None)
-    return [
-        each
-        if each is chosen or each.reason
-        else each.left_out(
-            "there is a later one" if agree or each not in latest else "another of the same time differs"
-        )
-        for each in findings
-    ]
-
-
-def _later(first: Finding, second: Finding) -> bool:
-    return bool(first.when and second.when and first.when.after(second.when))
+        window = Window(self._reader.now, days)
+        if index is not None:
+            own, before = (decisions[at] if 0 <= at < len(decisions) else None for at in (index, index - 1))
+            waiting = self._binding.min_days.get(self._regime.designs[index].treatment, 0)
+            window = Window(
+                own.when if own else window.end,
+                days,
+                before.when if before else None,
+                waiting,
+                not own or own.start_known,
+            )
+        return self._reader.findings(name, window, decisions[0].when if decisions else None)

@@ -9,7 +9,7 @@ from typing import Any, Literal, TypeAlias
 Resource: TypeAlias = dict[str, Any]
 
 _PARTIAL_DATE = re.compile(r"([0-9]{4})(?:-([0-9]{2})(?:-([0-9]{2}))?)?")
-_PATIENT = re.compile(r"(?:(?:.*/)?Patient/|urn:uuid:)([A-Za-z0-9.-]{1,64})(?:/_history/[A-Za-z0-9.-]+)?")
+_PATIENT = re.compile(r"(?:(?:.*/)?Patient/|urn:uuid:)([A-Za-z0-9._-]{1,255})(?:/_history/[A-Za-z0-9.-]+)?")
 
 
 def child(parent: object, *path: str) -> Resource:
@@ -34,8 +34,19 @@ def codes(concept: Resource) -> set[str]:
     return {f"{text(coding, 'system')}|{text(coding, 'code')}" for coding in codings if text(coding, "code")}
 
 
+def status_of(resource: Resource, key: str) -> set[str]:
+    """The codes of a status that is a CodeableConcept, or as older servers send it, a plain code."""
+    plain = text(resource, key) or text(child(resource, key), "text").lower()
+    return {text(each, "code") for each in children(child(resource, key), "coding")} - {""} or {plain} - {""}
+
+
+def target_id(reference: str) -> str:
+    """The id at the end of a reference of any form."""
+    return reference.partition("/_history/")[0].replace("#", "/").replace(":", "/").rpartition("/")[2]
+
+
 def whose(resource: Resource, patient_id: str) -> Literal["this patient", "someone else", "unknown"]:
-    reference = text(child(resource, "subject"), "reference")
+    reference = text(child(resource, "subject") or child(resource, "patient"), "reference")
     if match := _PATIENT.fullmatch(reference):
         if match[1] == patient_id:
             return "this patient"
@@ -50,6 +61,11 @@ class When:
     first: date
     last: date
     instant: datetime | None = None
+
+    @classmethod
+    def of(cls, resource: Resource, name: str, edge: str = "start") -> "When | None":
+        """Of an element that may be a dateTime or a Period."""
+        return cls.parse(text(resource, f"{name}DateTime") or text(child(resource, f"{name}Period"), edge))
 
     @classmethod
     def parse(cls, written: str) -> "When | None":

@@ -1,15 +1,16 @@
 """Which of a chart's Observations count for an input at a stage, and why the others do not."""
 
-import re
+import math
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from datetime import datetime
+from datetime import datetime, timedelta
+from functools import cached_property
 from typing import TypeAlias
 
-from qregime.ehr.binding import ObservationSource
 from qregime.ehr.fhir import Resource, When, child, children, codes, latest_versions, text, whose
-from qregime.ehr.prefetch import Prefetch, Results
+from qregime.ehr.stays import Stays
+from qregime.ehr.units import conversion, same_unit
 from qregime.regime.base.labels import label, number
 
 Value: TypeAlias = float | str
@@ -17,8 +18,6 @@ Value: TypeAlias = float | str
 NO_VALUE = "it has no value"
 _UCUM = "http://unitsofmeasure.org"
 _FINAL = ("final", "amended", "corrected")
-_NO_UNIT = re.compile(r"|1|\{?(?i:scores?|points?)\}?")
-_ANNOTATION = re.compile(r"\{[^}]*\}")
 _SORTED_PAGE = 20  # this many entries in falling order of date are no accident
 
 
@@ -28,26 +27,46 @@ class Unusable(Exception):
 
 @dataclass(frozen=True)
 class Window:
-    """The time in which a stage's inputs were taken."""
+    """The time in which an input of a stage was taken."""
 
     end: When
     """The stage's order, or now."""
-    previous_order: When | None
+    days: int
+    previous_order: When | None = None
+    min_days: int = 0
+    end_known: bool = True
+    """Whether the treatment began with its order, so that what came before is untreated."""
 
-    def check(self, when: When, days: int) -> None:
+    @cached_property
+    def start(self) -> When:
+        return self.end.days_earlier(self.days)
+
+    @cached_property
+    def opening(self) -> When | None:
+        return self.previous_order and opening(self.previous_order, self.min_days)
+
+    def check(self, when: When) -> None:
         """A value from the day of an order, where either has no time, is taken to come before it."""
-        start = self.end.days_earlier(days)
         if when.after(self.end):
             raise Unusable("taken after this stage")
-        if start.after(when):
-            raise Unusable(f"more than {days} days old")
+        if self.start.after(when):
+            raise Unusable(f"more than {self.days} days old")
         if self.previous_order and not when.could_be_after(self.previous_order):
             raise Unusable("taken before the previous stage's order")
+        if self.min_days and self.opening and when.first < self.opening.first:
+            raise Unusable(f"taken less than {self.min_days} days after the previous stage's order")
+        if not self.end_known:
+            raise Unusable("the treatment may have begun before it")
         # A month, a year or a period counts only if all of it is inside.
-        if when.first != when.last and (when.last > self.end.last or when.first < start.first):
+        if when.first != when.last and (when.last > self.end.last or when.first < self.start.first):
             raise Unusable("its date is too vague")
         if self.previous_order and (not when.after(self.previous_order) or when.could_be_on(self.previous_order)):
             raise Unusable("its date is too vague")
+
+
+def opening(previous_order: When, min_days: int) -> When:
+    """The day on which a stage opens."""
+    return When(day := previous_order.last + timedelta(days=min_days), day)
 
 
 @dataclass(frozen=True)
@@ -60,6 +79,8 @@ class Finding:
     turn: int = 0
     """Its place, from 1, among the input's Observations of the same time; 0 if it does not belong to this stage."""
     value: Value | None = None
+    written: str = ""
+    """The chart's own number and unit, if they were converted."""
     reason: str | None = None
     """Why it is left out, if it is."""
 
@@ -71,38 +92,71 @@ class Finding:
         return replace(self, reason=reason)
 
 
-def find(
-    prefetch: Prefetch, source: ObservationSource, window: Window, read: Callable[[Resource], Value], *, raters: bool
-) -> list[Finding]:
+@dataclass(frozen=True)
+class Search:
+    """What makes an Observation one of an input's."""
+
+    codes: Mapping[str, int]
+    """With their positions among the binding's."""
+    panel_codes: Mapping[str, int]
+    unit: str | None
+    window: Window
+    patient_id: str
+    stays: Stays
+    raters: bool
+
+
+def find(observations: list[Resource], search: Search, read: Callable[[Resource], Value]) -> list[Finding]:
     """Oldest first. `read` takes the value from an Observation or a component, or raises `Unusable`."""
-    results = prefetch.observations(source)
-    _check_enough(results, window.end.days_earlier(source.within_days))
-    observations, copies = latest_versions(results.of_type("Observation"))
-    findings = [Finding(_when(each), code, reason="a duplicate") for each in copies for code, _ in _parts(each, source)]
+    observations, copies = latest_versions(observations)
+    findings = [Finding(_when(each), code, reason="a duplicate") for each in copies for code, _ in _parts(each, search)]
     turns: Counter[datetime] = Counter()
     seen: dict[object, list[str]] = {}
-    matches = [(code, each, part) for each in observations for code, part in _parts(each, source)]
+    matches = [(code, each, part) for each in observations for code, part in _parts(each, search)]
     for code, observation, part in sorted(matches, key=lambda match: match[0]):
+        if (subject := whose(observation, search.patient_id)) != "this patient":
+            reason = "it is another patient's" if subject == "someone else" else "it does not say whose it is"
+            findings.append(Finding(None, code, reason=reason))
+            continue
         when = _when(observation)
         try:
-            _check_standing(observation, prefetch.patient_id)
+            _check_standing(observation)
             if when is None:
                 raise Unusable("it has no date")
-            window.check(when, source.within_days)
-            _check_new(observation, part, (code if raters else None, when), seen)
-        except Unusable as reason:
-            foreign = whose(observation, prefetch.patient_id) != "this patient"
-            findings.append(Finding(None if foreign else when, code, reason=str(reason)))
+            search.window.check(when)
+            if search.stays.covers(observation, when):
+                raise Unusable("taken in hospital")
+            _check_new(observation, part, (code if search.raters else None, when), seen)
+        except Unusable as cause:
+            findings.append(Finding(when, code, reason=str(cause)))
             continue
         turns[when.sort_key] += 1
-        finding = Finding(when, code, turns[when.sort_key])
         try:
             if "dataAbsentReason" in part or not any(key.startswith("value") for key in part):
                 raise Unusable(NO_VALUE)
-            findings.append(replace(finding, value=read(part)))
-        except Unusable as reason:
-            findings.append(finding.left_out(str(reason)))
-    return sorted(findings, key=lambda each: each.occasion)
+            findings.append(Finding(when, code, turns[when.sort_key], read(part), _written(part, search.unit)))
+        except Unusable as cause:
+            findings.append(Finding(when, code, turns[when.sort_key], reason=str(cause)))
+    return _without_restatements(sorted(findings, key=lambda each: each.occasion))
+
+
+def _without_restatements(findings: list[Finding]) -> list[Finding]:
+    """One reading may be charted in two units."""
+    if not any(each.written for each in findings):
+        return findings
+    plain = {
+        each.when: each.value
+        for each in findings
+        if each.reason is None and not each.written and each.when and each.when.instant
+    }
+    return [
+        each.left_out("a duplicate")
+        if each.written
+        and each.when in plain
+        and math.isclose(float(each.value or 0), float(plain[each.when] or 0), rel_tol=0.01)
+        else each
+        for each in findings
+    ]
 
 
 def read_number(part: Resource, unit: str | None) -> float:
@@ -113,10 +167,30 @@ def read_number(part: Resource, unit: str | None) -> float:
         value = number(_raw_number(part))
     except ValueError:
         raise Unusable("it is not a number") from None
-    given = (text(quantity, "system") in ("", _UCUM) and text(quantity, "code")) or text(quantity, "unit")
-    if not _same_unit(given or text(quantity, "code"), unit or ""):
-        raise Unusable(f"its unit is {given[:20] or 'missing'}, not {unit or 'a plain score'}")
-    return value
+    if same_unit(given := _unit(quantity), unit or ""):
+        return value
+    # Only a code is converted: display text may have any case, and Mg is not mg.
+    if (
+        unit
+        and (factors := conversion(_ucum_code(quantity), unit))
+        and math.isfinite(converted := factors[0] * value + factors[1])
+    ):
+        return float(f"{converted:.12g}")
+    raise Unusable(f"its unit is {given[:20] or 'missing'}, not {unit or 'a plain score'}")
+
+
+def _ucum_code(quantity: Resource) -> str:
+    return text(quantity, "code") if text(quantity, "system") in ("", _UCUM) else ""
+
+
+def _unit(quantity: Resource) -> str:
+    return _ucum_code(quantity) or text(quantity, "unit") or text(quantity, "code")
+
+
+def _written(part: Resource, unit: str | None) -> str:
+    quantity = child(part, "valueQuantity")
+    converted = quantity and not same_unit(_unit(quantity), unit or "")
+    return f"{number(quantity['value']):.10g} {_unit(quantity)}" if converted and "value" in quantity else ""
 
 
 def said(part: Resource, unit: str | None) -> set[str]:
@@ -129,13 +203,6 @@ def said(part: Resource, unit: str | None) -> set[str]:
 
 def _raw_number(part: Resource) -> object:
     return child(part, "valueQuantity").get("value", part.get("valueInteger", part.get("valueString")))
-
-
-def _same_unit(first: str, second: str) -> bool:
-    """mm[Hg] is also written mmHg, and /min {beats}/min. Case is kept: it tells milli from mega."""
-    units = ["" if _NO_UNIT.fullmatch(each) else re.sub(r"[\[\] ]", "", each) for each in (first, second)]
-    both_annotated = all(map(_ANNOTATION.search, units))
-    return len({each if both_annotated else _ANNOTATION.sub("", each) for each in units}) == 1
 
 
 def _check_new(
@@ -157,29 +224,27 @@ def _unit_code(part: Resource) -> str:
     return text(child(part, "valueQuantity"), "code")
 
 
-def _parts(observation: Resource, source: ObservationSource) -> Iterator[tuple[int, Resource]]:
+def _parts(observation: Resource, search: Search) -> Iterator[tuple[int, Resource]]:
     """The Observation, or those of its components, that have one of the codes. Each counts once."""
-    own = codes(child(observation, "code"))
-    components = children(observation, "component") if own.intersection(source.panel_codes) else []
-    for part in components or [observation]:
-        present = codes(child(part, "code"))
-        if (position := next((at for at, code in enumerate(source.codes) if code in present), None)) is not None:
-            yield position, part
+    is_panel = any(code in search.panel_codes for code in codes(child(observation, "code")))
+    for part in (is_panel and children(observation, "component")) or [observation]:
+        if positions := [search.codes[code] for code in codes(child(part, "code")) if code in search.codes]:
+            yield min(positions), part
 
 
 def _when(observation: Resource) -> When | None:
     """`issued` is when a result was released, so it serves only if nothing says when it was taken."""
+    if written := text(observation, "effectiveDateTime"):
+        return When.parse(written)
     if not any(key.startswith("effective") for key in observation):
         return When.parse(text(observation, "issued"))
     start, end = (When.parse(text(child(observation, "effectivePeriod"), edge)) for edge in ("start", "end"))
     if start and end and end.last > start.last:
         return When(start.first, end.last)
-    return start or end or When.parse(text(observation, "effectiveDateTime") or text(observation, "effectiveInstant"))
+    return start or end or When.parse(text(observation, "effectiveInstant"))
 
 
-def _check_standing(observation: Resource, patient_id: str) -> None:
-    if (subject := whose(observation, patient_id)) != "this patient":
-        raise Unusable("it is another patient's" if subject == "someone else" else "it does not say whose it is")
+def _check_standing(observation: Resource) -> None:
     if (status := text(observation, "status")) not in _FINAL:
         raise Unusable(f"its status is {status[:20] or 'missing'}")
     if observation.get("focus"):
@@ -188,12 +253,8 @@ def _check_standing(observation: Resource, patient_id: str) -> None:
         raise Unusable("its meaning is modified")
 
 
-def _check_enough(results: Results, start: When) -> None:
-    """A first page will do if it is sorted newest first, and already reaches back past the window."""
-    if results.complete:
-        return
-    dates = [_when(each) for each in results.of_type("Observation")]
+def oldest_if_sorted(observations: Sequence[Resource]) -> When | None:
+    """If pages are newest first, every later one is older than this."""
+    dates = [_when(each) for each in observations]
     times = [when.sort_key for when in dates if when]
-    newest_first = len(dates) == len(times) >= _SORTED_PAGE and times == sorted(times, reverse=True)
-    if not (newest_first and dates[-1] and start.after(dates[-1])):
-        raise results.incomplete()
+    return dates[-1] if len(dates) == len(times) >= _SORTED_PAGE and times == sorted(times, reverse=True) else None

@@ -1,21 +1,22 @@
 """Which stages are behind a patient, going by their MedicationRequests."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 from qregime.ehr.binding import Binding, known_label
-from qregime.ehr.fhir import Resource, When, child, children, codes, latest_versions, text, whose
-from qregime.ehr.prefetch import ORDERS, Prefetch, Results, incomplete
+from qregime.ehr.fhir import When
+from qregime.ehr.medications import Medications, Order
 from qregime.regime.model.stored import FittedRegime
 
-_GIVEN = ("active", "on-hold", "completed", "stopped")
-_ORDERED = ("order", "original-order", "reflex-order", "filler-order", "instance-order", "plan")
-_NEVER_GIVEN = ("cancelled", "draft", "entered-in-error")
+_REFILL_DAYS = 120  # an order that follows one for the same drug within this time continues it
+_NAMED = 3
 
 
 @dataclass(frozen=True)
 class Decision:
     treatment: str
     when: When
+    start_known: bool
 
 
 @dataclass
@@ -24,94 +25,112 @@ class Course:
     """One for each stage that is behind the patient."""
     notes: list[str] = field(default_factory=list)
     cautions: list[str] = field(default_factory=list)
-    """Reasons why the patient could be at another stage."""
+    """Reasons why the patient could be at another stage, or on another drug."""
     conflict: str | None = None
     """Why the orders cannot be read as the regime's stages, if they cannot."""
 
 
-@dataclass(frozen=True)
-class _Order:
-    codes: set[str]
-    when: When
-
-
-def read_course(prefetch: Prefetch, binding: Binding, regime: FittedRegime, now: When) -> Course:
-    course = Course()
+def read_course(medications: Medications, binding: Binding, regime: FittedRegime, now: When) -> Course:
+    course = Course(notes=["An order for another patient was left out."] * medications.foreign)
+    treatments = [
+        {
+            code: known_label(label, stage.treatments) or label
+            for label, own in binding.treatments.get(design.treatment, {}).items()
+            for code in binding.expand(own)
+        }
+        for design, stage in zip(regime.designs, regime.stages, strict=True)
+    ]
+    relevant = [
+        each for each in medications.orders if not each.codes or any(each.codes & stage.keys() for stage in treatments)
+    ]
+    orders = _of_this_episode([each for each in relevant if not each.in_hospital], binding.episode_days, now)
+    course.notes += [
+        f"An order {'in hospital' if each.in_hospital else 'of an earlier episode'} was left out."
+        for each in relevant
+        if each.codes and not any(each is kept for kept in orders)
+    ]
+    course.cautions += _blind_spots([each for each in orders if not each.codes], withheld=medications.withheld)
     if not binding.treatments:
         return course
-    treatments = [
-        {code: known_label(label, stage.treatments) or label for label, bound in labels.items() for code in bound}
-        for declared, stage in zip(regime.spec.stages, regime.stages, strict=True)
-        for labels in [binding.treatments.get(declared.treatment.column, {})]
+    coded = [each for each in orders if each.codes]
+    dated = [
+        (each, each.when)
+        for each in coded
+        if each.when
+        and not each.when.after(now)
+        and (
+            each.when.first == each.when.last
+            or not each.start_known
+            or each.when.last < now.days_earlier(_REFILL_DAYS).first
+        )
     ]
-    results = prefetch.orders()
-    if not results.complete:
-        raise results.incomplete()
-
-    orders = []
-    for request in latest_versions(results.of_type("MedicationRequest"))[0]:
-        subject, status = whose(request, prefetch.patient_id), text(request, "status")
-        if subject == "someone else":
-            course.notes.append("An order for another patient was left out.")
-            continue
-        if status in _NEVER_GIVEN or text(request, "intent") in ("proposal", "option") or request.get("doNotPerform"):
-            continue
-        when = When.parse(text(request, "authoredOn"))
-        if not (drug := _medication(request, results)):
-            name = text(child(request, "medicationCodeableConcept"), "text") or text(
-                child(request, "medicationReference"), "display"
-            )
-            described = f"{name[:60] or 'an unnamed medication'} ({when or 'no date'})"
-            course.cautions.append(
-                f"The order for {described} has no code. If it is one of the regime's, the stage is wrong."
-            )
-        if not (bound := {code for code in drug if any(code in stage for stage in treatments)}):
-            continue
-        certain = status in _GIVEN and text(request, "intent") in _ORDERED and not request.get("modifierExtension")
-        if when is None or when.first != when.last or when.after(now):
-            return replace(course, conflict="An order for one of the regime's treatments has no usable date.")
-        if subject == "unknown" or not certain:
+    for each, when in dated:
+        if not each.certain:
             return replace(course, conflict=f"It is unclear whether the order of {when} was given to this patient.")
-        orders.append(_Order(bound, when))
-    return _follow(sorted(orders, key=lambda order: order.when.sort_key), treatments, course)
+    course = _follow(sorted(dated, key=lambda pair: pair[1].sort_key), treatments, course, regime)
+    undated = (each for each in coded if not any(each is own for own, _ in dated))
+    if not course.conflict and not all(_renews(each, treatments, course) for each in undated):
+        return replace(course, conflict="An order for one of the regime's treatments has no usable date.")
+    return course
 
 
-def _follow(orders: list[_Order], treatments: list[dict[str, str]], course: Course) -> Course:
+def _of_this_episode(orders: Sequence[Order], days: int | None, now: When) -> list[Order]:
+    """An old order that has ended is of another, unless refills link it to one of this."""
+    kept: list[Order] = []
+    for each in sorted(orders, key=lambda order: (order.when or now).sort_key, reverse=True):
+        last = each.end or each.when
+        old = days and each.ended and last and now.days_earlier(days).after(last)
+        refills = (own.when for own in kept if own.codes & each.codes)
+        if not old or any(last and when and not when.days_earlier(_REFILL_DAYS).after(last) for when in refills):
+            kept.append(each)
+    return kept
+
+
+def _blind_spots(uncoded: Sequence[Order], *, withheld: bool) -> Iterator[str]:
+    if withheld:
+        yield "The EHR withheld some orders. If one is the regime's, the stage is wrong."
+    if uncoded:
+        named = [f"{each.name[:60] or 'an unnamed medication'} ({each.when or 'no date'})" for each in uncoded[:_NAMED]]
+        more = f" and {len(uncoded) - _NAMED} more" * (len(uncoded) > _NAMED)
+        yield (
+            f"The order for {', '.join(named)}{more} has no code that the service knows. If it is one of the regime's "
+            "drugs, or rules one out, this advice is wrong."
+        )
+
+
+def _follow(
+    orders: Sequence[tuple[Order, When]], treatments: list[dict[str, str]], course: Course, regime: FittedRegime
+) -> Course:
     """Each order, oldest first, either renews a treatment that the patient has had, or closes the next stage."""
-    decisions = course.decisions
-    for order in orders:
+    decisions, doubted = course.decisions, 0
+    for order, when in orders:
         if len(decisions) == len(treatments):
             return course
         stage, following = len(decisions) + 1, _labels(order, treatments[len(decisions)])
-        if any(_labels(order, bound) == {each.treatment} for bound, each in zip(treatments, decisions, strict=False)):
-            course.notes.append(f"The order of {order.when} was taken as a renewal.")
-            caution = f"A renewal could also be stage {stage}'s decision, if that has been made."
-            if following and caution not in course.cautions:
-                course.cautions.append(caution)
-        elif decisions and order.when.first <= decisions[-1].when.last:
-            return replace(course, conflict=f"Different treatments were ordered on {order.when.first}.")
+        if _renews(order, treatments, course):
+            course.notes.append("An order was taken as a renewal.")
+            # To go on with the same drug is a decision only where the fitted patients had that choice.
+            if (
+                following.difference(regime.stages[stage - 1].untried_after(decisions[-1].treatment))
+                and when.first > decisions[-1].when.last
+            ):
+                doubted = stage
+        elif decisions and when.first <= decisions[-1].when.last:
+            return replace(course, conflict=f"Different treatments were ordered on {when.first}.")
         elif len(following) == 1:
-            decisions.append(Decision(following.pop(), order.when))
+            decisions.append(Decision(following.pop(), when, order.start_known and when.first == when.last))
         else:
-            return replace(course, conflict=f"The order of {order.when} is not one of the treatments of stage {stage}.")
+            return replace(course, conflict=f"The order of {when} is not one of the treatments of stage {stage}.")
+    if doubted == len(decisions) + 1:
+        course.cautions.append(f"A renewal could also be stage {doubted}'s decision, if that has been made.")
     if len(decisions) < len(treatments) and not treatments[len(decisions)]:
         course.cautions.append("This stage's treatments are not bound, so the patient may already have been given one.")
     return course
 
 
-def _labels(order: _Order, treatments: dict[str, str]) -> set[str]:
+def _renews(order: Order, treatments: list[dict[str, str]], course: Course) -> bool:
+    return any(_labels(order, own) == {each.treatment} for own, each in zip(treatments, course.decisions, strict=False))
+
+
+def _labels(order: Order, treatments: dict[str, str]) -> set[str]:
     return {treatments[code] for code in order.codes if code in treatments}
-
-
-def _medication(request: Resource, results: Results) -> set[str]:
-    if "medicationReference" not in request:
-        return codes(child(request, "medicationCodeableConcept"))
-    if not (reference := text(child(request, "medicationReference"), "reference")):
-        return set()
-    candidates = children(request, "contained") if reference.startswith("#") else results.of_type("Medication")
-    wanted = reference.partition("/_history/")[0].replace("#", "/").replace(":", "/").rpartition("/")[2]
-    for medication in candidates:
-        if medication.get("id") == wanted:
-            return codes(child(medication, "code"))
-    cause = "An order refers to a Medication that was not sent. Set the binding's `include_medications`."
-    raise incomplete(ORDERS, cause)

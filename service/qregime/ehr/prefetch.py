@@ -1,104 +1,139 @@
-"""The queries that a service asks the EHR to run, and what their results do and do not prove."""
+"""The results of a service's queries, from prefetch or else the FHIR server, and what they do and do not prove."""
 
-import zlib
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
-from qregime.ehr.binding import Binding, ObservationSource
+from qregime.ehr.binding import Binding
 from qregime.ehr.fhir import Resource, child, children, text
 from qregime.ehr.hooks import CdsRequest
+from qregime.ehr.queries import PATIENT, PATIENT_ID, templates
+from qregime.ehr.server import FhirServer, Unread
 from qregime.regime.base.errors import QregimeError
 
-PATIENT = "patient"
-ORDERS = "orders"
-_PAGE = 200
-
-
-def templates(binding: Binding) -> dict[str, str]:
-    queries = {PATIENT: "Patient/{{context.patientId}}"}  # even if no input needs it, to see whether they have died
-    if binding.treatments:
-        # No filter on status: an earlier stage's order is usually completed or stopped.
-        include = "&_include=MedicationRequest:medication" if binding.include_medications else ""
-        queries[ORDERS] = f"MedicationRequest?patient={{{{context.patientId}}}}&_count={_PAGE}{include}"
-    for codes, key in _observation_keys(binding).items():
-        queries[key] = f"Observation?patient={{{{context.patientId}}}}&code={codes}&_sort=-date&_count={_PAGE}"
-    return queries
+_MOST_PAGES = 20
+_WITHHELD = ("suppressed", "forbidden", "security", "too-costly")
 
 
 def incomplete(key: str, cause: str) -> QregimeError:
     return QregimeError.at("prefetch_incomplete", f"prefetch.{key}", cause)
 
 
-@dataclass(frozen=True)
+@dataclass
 class Results:
+    """The pages of one search so far."""
+
     key: str
+    kind: str
     resources: list[Resource]
-    complete: bool
-    """False if there are more pages."""
+    withheld: bool = False
+    """Whether the EHR says that it kept some back."""
+    next: str = ""
+    total: int = 0
+    pages: int = 0
 
-    def of_type(self, resource_type: str) -> list[Resource]:
-        return [each for each in self.resources if each.get("resourceType") == resource_type]
+    def of_type(self, kind: str) -> list[Resource]:
+        return [each for each in self.resources if each.get("resourceType") == kind]
 
-    def incomplete(self) -> QregimeError:
-        return incomplete(self.key, "The Bundle is one page of several, so what it lacks may still be in the chart.")
+    @property
+    def matches(self) -> list[Resource]:
+        return self.of_type(self.kind)
+
+    @property
+    def complete(self) -> bool:
+        return not self.next and (self.withheld or self.total <= len(self.matches))
+
+    def add(self, bundle: Resource) -> None:
+        if bundle and bundle.get("resourceType") != "Bundle":
+            failed = bundle.get("resourceType") == "OperationOutcome"
+            raise incomplete(self.key, "The EHR's query failed." if failed else "Must be a Bundle, or null.")
+        found = [child(entry, "resource") for entry in children(bundle, "entry")]
+        issues = [
+            issue
+            for each in found
+            if each.get("resourceType") == "OperationOutcome"
+            for issue in children(each, "issue")
+        ]
+        if any(text(each, "severity") in ("fatal", "error") or text(each, "code") == "incomplete" for each in issues):
+            raise incomplete(self.key, "The Bundle says that the EHR's query partly failed.")
+        self.resources += found
+        self.withheld |= any(text(each, "code") in _WITHHELD for each in issues)
+        links = (text(each, "url") or "://" for each in children(bundle, "link") if text(each, "relation") == "next")
+        self.next, self.pages = next(links, ""), self.pages + 1
+        self.total = total if isinstance(total := bundle.get("total"), int) else self.total
 
 
 class Prefetch:
-    """A key is judged only when it is asked for, so one that the patient's stage does not need may be absent."""
+    """A key is read only when it is asked for, so one that the patient's stage does not need may be absent."""
 
-    def __init__(self, request: CdsRequest, binding: Binding) -> None:
+    def __init__(self, request: CdsRequest, binding: Binding, server: FhirServer | None) -> None:
         self.patient_id = request.context.patient_id.removeprefix("Patient/")
-        self._values = request.prefetch or {}
-        self._keys = _observation_keys(binding)
+        self._values = dict(request.prefetch or {})
+        self._queries = templates(binding)
+        self._server = server
+        self._results: dict[str, Results] = {}
+        self._referenced: dict[str, Resource | None] = {}
         for key, value in self._values.items():
-            if value and value.get("resourceType") == "Patient" and value.get("id") != self.patient_id:
-                raise QregimeError.at("invalid_chart", f"prefetch.{key}", "Is not the Patient of context.patientId.")
+            self._check_patient(key, value)
 
-    @property
     def deceased(self) -> bool:
+        with suppress(QregimeError):  # a Patient that cannot be had is refused only where an input needs it
+            self.patient()
         patients = (each for each in self._values.values() if each and each.get("resourceType") == "Patient")
         return any(each.get("deceasedBoolean") or each.get("deceasedDateTime") for each in patients)
 
     def patient(self) -> Resource:
-        return self._resource(PATIENT, "Patient")
+        if (patient := self._first(PATIENT)) and patient.get("resourceType") != "Patient":
+            failed = patient.get("resourceType") == "OperationOutcome"
+            raise incomplete(PATIENT, "The EHR's query failed." if failed else "Must be a Patient, or null.")
+        return patient
 
-    def orders(self) -> Results:
-        return self._search(ORDERS)
+    def search(
+        self, key: str, enough: Callable[[Results], bool] = lambda results: False, also: Sequence[str] = ()
+    ) -> Results:
+        """Every page, or the first that are `enough`. The keys in `also` stand for the same search."""
+        kind, key = (
+            self._queries[key].partition("?")[0],
+            next((each for each in (key, *also) if each in self._values), key),
+        )
+        if key not in self._results:
+            first = Results(key, kind, [])
+            first.add(self._first(key))
+            self._results[key] = first
+        results = self._results[key]
+        while not results.complete and not enough(results):
+            cause = "The Bundle is one page of several, so what it lacks may still be in the chart."
+            if not results.next or results.pages >= _MOST_PAGES:
+                raise incomplete(key, cause)
+            results.add(self._read(key, results.next, cause))
+        return results
 
-    def observations(self, source: ObservationSource) -> Results:
-        return self._search(self._keys[_searched_codes(source)])
+    def referenced(self, reference: str, kind: str) -> Resource | None:
+        """From the FHIR server, if it can be had there."""
+        if reference not in self._referenced:
+            self._referenced[reference] = None
+            with suppress(Unread):
+                if self._server and reference.partition("/_history/")[0].split("/")[-2:-1] == [kind]:
+                    found = self._server.read(reference)
+                    self._referenced[reference] = found if found.get("resourceType") == kind else None
+        return self._referenced[reference]
 
-    def _search(self, key: str) -> Results:
-        bundle = self._resource(key, "Bundle")
-        entries = children(bundle, "entry")
-        results = Results(key, [child(entry, "resource") for entry in entries], complete=True)
-        issues = [issue for outcome in results.of_type("OperationOutcome") for issue in children(outcome, "issue")]
-        if any(
-            text(issue, "severity") in ("fatal", "error") or text(issue, "code") == "incomplete" for issue in issues
-        ):
-            raise incomplete(key, "The Bundle says that the EHR's query partly failed.")
-        matches = len(results.of_type("MedicationRequest" if key == ORDERS else "Observation"))
-        more = any(text(link, "relation") == "next" for link in children(bundle, "link"))
-        total = bundle.get("total")
-        return Results(key, results.resources, complete=not more and not (isinstance(total, int) and total > matches))
-
-    def _resource(self, key: str, resource_type: str) -> Resource:
+    def _first(self, key: str) -> Resource:
         """Empty if the EHR looked and found nothing."""
         if key not in self._values:
-            raise incomplete(key, "Was not sent. This service uses prefetch only; discovery gives the query.")
-        if (value := self._values[key]) is None:
-            return {}
-        if value.get("resourceType") != resource_type:
-            failed = value.get("resourceType") == "OperationOutcome"
-            raise incomplete(key, "The EHR's query failed." if failed else f"Must be a {resource_type}, or null.")
-        return value
+            query = self._queries[key].replace(PATIENT_ID, self.patient_id)
+            self._check_patient(key, found := self._read(key, query, "Was not sent. Discovery gives the query."))
+            self._values[key] = found
+        return self._values[key] or {}
 
+    def _read(self, key: str, address: str, cause: str) -> Resource:
+        if self._server is None:
+            raise incomplete(key, f"{cause} It is read from `fhirServer` only if QREGIME_FHIR_SERVERS lists that.")
+        try:
+            return self._server.read(address) or {"resourceType": "OperationOutcome"}
+        except Unread as reason:
+            raise incomplete(key, f"{cause} It could not be read: {reason}.") from None
 
-def _searched_codes(source: ObservationSource) -> str:
-    return ",".join(dict.fromkeys((*source.codes, *source.panel_codes)))
-
-
-def _observation_keys(binding: Binding) -> dict[str, str]:
-    """Inputs with the same codes share a query. A key is named for its codes, so an EHR that has cached an older
-    discovery cannot send one input's results under another's key."""
-    searches = (_searched_codes(source.observation) for source in binding.inputs.values() if source.observation)
-    return {codes: f"observations{zlib.crc32(codes.encode()):08x}" for codes in searches}
+    def _check_patient(self, key: str, value: Resource | None) -> None:
+        if value and value.get("resourceType") == "Patient" and value.get("id") != self.patient_id:
+            raise QregimeError.at("invalid_chart", f"prefetch.{key}", "Is not the Patient of context.patientId.")

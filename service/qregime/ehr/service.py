@@ -1,20 +1,79 @@
 """A CDS service: what discovery says of it, and how it answers a call."""
 
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from datetime import datetime, timedelta, timezone
+from typing import Literal, TypeAlias
 
-from qregime.ehr.binding import Binding
+from qregime.ehr.binding import Binding, known_label
 from qregime.ehr.cards import CardWriter
-from qregime.ehr.chart import read_chart
+from qregime.ehr.chart import Chart, Evidence
+from qregime.ehr.conditions import conditions_of, holds
 from qregime.ehr.fhir import When
-from qregime.ehr.hooks import CdsRequest, CdsResponse, CdsService
-from qregime.ehr.orders import read_course
-from qregime.ehr.prefetch import Prefetch, templates
+from qregime.ehr.hooks import Card, CdsRequest, CdsService
+from qregime.ehr.inputs import InputReader
+from qregime.ehr.observations import opening
+from qregime.ehr.prefetch import Prefetch
+from qregime.ehr.queries import templates
+from qregime.ehr.server import server_of
+from qregime.regime.base.arrays import Values
 from qregime.regime.base.errors import QregimeError
+from qregime.regime.formulas.expression import Expression
 from qregime.regime.model.stored import FittedRegime
+from qregime.regime.recommending.case import NOTHING_OPEN
 from qregime.regime.recommending.recommender import Recommender
+
+Reason: TypeAlias = Literal[
+    "patient_viewing",
+    "deceased",
+    "ineligible",
+    "all_stages_done",
+    "orders_unclear",
+    "too_early",
+    "missing_input",
+    "no_baseline",
+    "nothing_open",
+    "far_outside",
+    "unseen_history",
+    "unusable_chart",
+    "prefetch_incomplete",
+]
 
 _CLOCK_SKEW = timedelta(minutes=5)
 _EARLIEST_ZONE = timezone(timedelta(hours=14))
+_NO_CLINICIAN = re.compile(r"(^|/)(Patient|RelatedPerson)/")
+_FAR = 0.15  # of the width of a fitted range
+_ADULT = 18
+
+
+@dataclass(frozen=True)
+class Answer:
+    """A treatment, or else the reason for none."""
+
+    card: Card | None = None
+    stage: int | None = None
+    treatment: str | None = None
+    reason: Reason | None = None
+
+
+@dataclass(frozen=True)
+class Service:
+    id: str
+    binding: Binding
+    regime: FittedRegime
+    recommender: Recommender
+    model_title: str
+    fhir_servers: Sequence[str] = ()
+
+    def answer(self, request: CdsRequest, now: datetime) -> Answer:
+        if _NO_CLINICIAN.search(request.context.user_id or ""):
+            return Answer(reason="patient_viewing")
+        with server_of(request, self.fhir_servers) as server:
+            prefetch = Prefetch(request, self.binding, server)
+            # Nothing counts as being in the future that is today somewhere, or that a slightly fast clock stamped.
+            present = When(now.date(), now.astimezone(_EARLIEST_ZONE).date(), now + _CLOCK_SKEW)
+            return Answer(reason="deceased") if prefetch.deceased() else _Call(self, prefetch, present).answer()
 
 
 def describe_service(binding_id: str, binding: Binding) -> CdsService:
@@ -24,39 +83,112 @@ def describe_service(binding_id: str, binding: Binding) -> CdsService:
         title=binding.title,
         description="Recommends the next treatment in a learned regime, allowing for error in the patient's readings.",
         prefetch=templates(binding),
-        usage_requirements="FHIR R4. Send each prefetch query's whole result: the FHIR server is never called.",
+        usage_requirements="FHIR R4. Send each prefetch query's whole result, unless the operator lets this service "
+        "read your FHIR server.",
     )
 
 
-def answer(
-    request: CdsRequest,
-    binding: Binding,
-    regime: FittedRegime,
-    recommender: Recommender,
-    model_title: str,
-    now: datetime,
-) -> CdsResponse:
-    prefetch = Prefetch(request, binding)
-    if prefetch.deceased:
-        return CdsResponse(cards=[])
-    # Nothing counts as being in the future that is today somewhere, or that a slightly fast clock stamped.
-    present = When(now.date(), now.astimezone(_EARLIEST_ZONE).date(), now + _CLOCK_SKEW)
-    course = read_course(prefetch, binding, regime, present)
-    writer = CardWriter(binding, regime, model_title, course)
-    if course.conflict:
-        return CdsResponse(cards=[writer.refusal(course.conflict)])
-    if len(course.decisions) == len(regime.stages):
-        return CdsResponse(cards=[])
-    chart = read_chart(prefetch, binding, regime, course, present)
-    try:
-        recommendation = recommender.recommend(chart.patient())
-    except QregimeError as error:
-        lacks_first = any(each.stage == 1 for each in chart.lacking)
-        return CdsResponse(cards=[writer.lacking(chart) if lacks_first else writer.refusal(str(error))])
-    if len(recommendation.stages) > len(course.decisions):
-        return CdsResponse(cards=[writer.recommendation(recommendation, chart)])
-    if recommendation.ineligible:
-        return CdsResponse(cards=[])
-    if recommendation.pending[0].needs:
-        return CdsResponse(cards=[writer.lacking(chart)])
-    return CdsResponse(cards=[writer.refusal(recommendation.warnings[-1].message)])
+class _Call:
+    def __init__(self, service: Service, prefetch: Prefetch, now: When) -> None:
+        self._binding, self._regime, self._recommender = service.binding, service.regime, service.recommender
+        self._reader = InputReader(prefetch, service.binding, service.regime, now)
+        self._chart = Chart(self._reader, service.binding, service.regime)
+        self._writer = CardWriter(
+            service.id, service.binding, service.regime, service.model_title, prefetch.patient_id, self._chart
+        )
+        self._lacking: list[Evidence] = []
+        self._named: list[str] = []
+
+    def answer(self) -> Answer:
+        eligible = (each for column, _, each in conditions_of(self._binding) if not column)
+        if any(self._holds(each) is False for each in eligible) or self._child_among_adults():
+            return Answer(reason="ineligible")
+        if conflict := self._chart.course.conflict:
+            return self._without("orders_unclear", self._writer.refusal(conflict))
+        if self._chart.stage == len(self._regime.stages):
+            return Answer(reason="all_stages_done")
+        if days := self._binding.min_days.get(self._regime.designs[self._chart.stage].treatment):
+            opens = opening(self._chart.course.decisions[-1].when, days)
+            if opens.first > self._reader.now.first:
+                return self._without("too_early", self._writer.too_early(opens, days))
+        return self._advise()
+
+    def _advise(self) -> Answer:
+        chart, writer, design = self._chart, self._writer, self._regime.designs[self._chart.stage]
+        patient, closed = chart.patient(), dict(self._ruled_out())
+        try:
+            answer, values = self._recommender.recommend_stage(
+                patient | ({"exclude": {design.treatment: [*closed]}} if closed else {}), design.index
+            )
+        except QregimeError as error:
+            return self._without("unusable_chart", writer.refusal(str(error)))
+        if answer.ineligible and answer.ineligible[0].reason.startswith(NOTHING_OPEN):
+            reasons = " ".join(
+                f"{label}: {closed.get(label, 'The model does not allow it.')}" for label in design.treatments
+            )
+            return self._without("nothing_open", writer.refusal(reasons, "every treatment is ruled out"))
+        if answer.ineligible:
+            return Answer(stage=design.number, reason="ineligible")
+        if answer.pending and not answer.pending[0].needs:
+            return self._without("unseen_history", writer.refusal(answer.warnings[-1].message))
+        needs = [name for each in answer.pending for name in each.needs]
+        if lacking := [each for each in chart.evidence if each.name in needs and each.stage] + self._lacking:
+            past = any(0 < each.stage < design.number and each.source.readings for each in lacking)
+            return self._without("no_baseline" if past else "missing_input", writer.lacking(lacking))
+        if far := " ".join(dict.fromkeys(self._far_outside(values))):
+            return self._without(
+                "far_outside", writer.refusal(far, "this patient is unlike those that the model knows")
+            )
+        [stage] = answer.stages
+        for each in stage.excluded or ():
+            each.reason = closed.get(each.treatment, each.reason)
+        cautions = [
+            *(each.message for each in answer.warnings),
+            *chart.cautions([*design.choice_inputs, *design.own_inputs, *self._named]),
+        ]
+        return Answer(writer.recommendation(answer, cautions), design.number, stage.treatment)
+
+    def _holds(self, condition: Expression) -> bool | None:
+        """What leaves it unknown is noted as lacking."""
+        names = [self._regime.spec.means.get(name, name) for name in condition.variables]
+        self._named += names
+        if (truth := holds(condition, self._reader.levels, self._chart.value)) is None:
+            evidence = [self._chart.evidence_for(name) for name in names if name in self._binding.inputs]
+            self._lacking += [each for each in evidence if not each.used] or evidence
+        return truth
+
+    def _ruled_out(self) -> Iterator[tuple[str, str]]:
+        """What the binding closes, and what no fitted patient had after this patient's last treatment."""
+        design, stage = self._regime.designs[self._chart.stage], self._regime.stages[self._chart.stage]
+        for last in self._chart.course.decisions[-1:]:
+            yield from (
+                (each, f"No fitted patient had it after {last.treatment}.")
+                for each in stage.untried_after(last.treatment)
+            )
+        for column, label, condition in conditions_of(self._binding):
+            if column == design.treatment and self._holds(condition) is False:
+                yield (
+                    known_label(label, design.treatments) or label,
+                    f"It is open only if {self._binding.allowed[column][label]}.",
+                )
+
+    def _child_among_adults(self) -> bool:
+        fitted = (each for stage in self._regime.stages for each in stage.variables if each.minimum > _ADULT - 1)
+        ages = (
+            self._chart.value(each.name)
+            for each in fitted
+            if (source := self._binding.inputs.get(each.name)) and source.patient == "age"
+        )
+        return any(isinstance(each, float) and each < _ADULT for each in ages)
+
+    def _far_outside(self, values: Values) -> Iterator[str]:
+        """For what was known at this stage or an earlier one. A decision's time is not the patient's own."""
+        times = [each.time for each in self._regime.spec.stages]
+        for stage in self._regime.stages[: self._chart.stage + 1]:
+            for each in stage.variables:
+                margin, [value] = _FAR * (each.maximum - each.minimum), values[each.name]
+                if (value < each.minimum - margin or value > each.maximum + margin) and each.name not in times:
+                    yield f"{each.name} is far outside the range of the fitted patients."
+
+    def _without(self, reason: Reason, card: Card) -> Answer:
+        return Answer(card, self._chart.stage + 1, reason=reason)

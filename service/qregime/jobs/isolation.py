@@ -11,6 +11,7 @@ import os
 import resource
 import shutil
 import signal
+import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterable
@@ -18,7 +19,8 @@ from contextlib import suppress
 from itertools import chain
 from multiprocessing import forkserver, resource_tracker, util
 from multiprocessing.connection import Connection
-from typing import Literal, TypeAlias
+from pathlib import Path
+from typing import Any, Literal, TypeAlias
 
 from qregime.logs import describe, fields, log
 from qregime.problems import Problem
@@ -28,6 +30,7 @@ from qregime.settings import Settings
 Task: TypeAlias = Literal["prepare", "fit", "evaluate", "report"]
 
 _TICK = 0.2
+_MENDING = threading.Lock()
 _PROGRESS, _OUTPUT, _DONE, _REFUSED, _BUG = b"p", b"o", b"d", b"r", b"b"
 
 _context = multiprocessing.get_context("forkserver")
@@ -45,6 +48,25 @@ def warm_up() -> None:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
+def keep_temporary_folder() -> None:
+    """Python goes on using the one that it first found, which may have been removed since."""
+    Path(tempfile.gettempdir()).mkdir(parents=True, exist_ok=True)
+
+
+def _mend_server() -> None:
+    """Its socket is in the temporary folder, and goes when that is cleaned. Python has no public way to replace it."""
+    server: Any = vars(forkserver)["_forkserver"]
+    with _MENDING:
+        if not server._forkserver_address or not Path(server._forkserver_address).exists():
+            log.warning("starting a new fork server, since its socket is gone")
+            keep_temporary_folder()
+            vars(multiprocessing.current_process())["_config"].pop("tempdir", None)
+            if server._forkserver_pid:
+                os.kill(server._forkserver_pid, signal.SIGKILL)  # the children that it started go on
+                os.waitid(os.P_PID, server._forkserver_pid, os.WEXITED | os.WNOWAIT)
+            warm_up()
+
+
 def remove_socket() -> None:
     """The server's. For a process that will exit without the usual clean-up."""
     shutil.rmtree(util.get_temp_dir(), ignore_errors=True)
@@ -59,13 +81,14 @@ def run_isolated(
 ) -> list[bytes]:
     """The parts of the task's output. `on_tick` gets its progress a few times a second, and stops it by raising."""
     ours, theirs = _context.Pipe()
-    child = _context.Process(target=_serve, args=(theirs, task, settings.max_memory_bytes), daemon=True)
     with ours:
         try:
             with theirs:
+                _mend_server()
+                child = _context.Process(target=_serve, args=(theirs, task, settings.max_memory_bytes), daemon=True)
                 child.start()
         except (EOFError, OSError):
-            log.exception("cannot start a child process; if the temporary folder was emptied, restart qregime")
+            log.exception("cannot start a child process; the temporary folder may be full")
             raise QregimeError.at("unavailable", "service", "Cannot start a process. Try again shortly.") from None
         try:
             with suppress(ConnectionError):  # it may have said why before it went

@@ -1,8 +1,9 @@
 """Accepting and cancelling jobs: the side of the queue that runs none."""
 
 import hashlib
-from collections.abc import Iterator
-from dataclasses import dataclass
+import threading
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 from typing import BinaryIO
 
 import sqlalchemy as sa
@@ -18,15 +19,18 @@ from qregime.store.jobs import Job, NewJob
 from qregime.store.keys import digest
 from qregime.tables.options import ReadOptions
 
-# Stored with every queued job. If one of them changes, jobs accepted before the change never run.
+# Stored with every queued job. If one of the names changes, jobs accepted before the change never run.
 APPLICATION = "qregime"
-APPLICATION_VERSION = "1"
+APPLICATION_VERSION = "2"
+"""A worker is given only the entries of its own version, so it rises with the format of a job."""
+EARLIER_VERSIONS = ("1",)
+"""Workers queue these jobs again under their own."""
 QUEUE = "fits"
 WORKFLOW = "fit"
 STEP = "run_fit"
 
 
-@dataclass(frozen=True)
+@dataclass
 class Submission:
     content: BinaryIO
     """A table or, if there is no `order`, a whole JSON request."""
@@ -34,6 +38,25 @@ class Submission:
     options: ReadOptions
     key_id: str | None
     idempotency_key: str | None
+    _storing: threading.Lock = field(default_factory=threading.Lock)
+    _stored: Job | None = None
+    _abandoned: bool = False
+
+    def abandon(self) -> Job | None:
+        """For a caller who will be told to try again: from now on it is not stored. Returns its job if it was."""
+        with self._storing:
+            self._abandoned = True
+            return self._stored
+
+    def check_wanted(self, progress: float = 0.0) -> None:
+        if self._abandoned:
+            raise QregimeError.at("unavailable", "service", "Is stopping. Try again shortly.")
+
+    def store(self, enqueue: Callable[[], Job]) -> Job:
+        with self._storing:
+            self.check_wanted()
+            self._stored = enqueue()
+            return self._stored
 
     def chunks(self) -> Iterator[bytes]:
         self.content.seek(0)
@@ -70,7 +93,9 @@ class JobQueue:
                 return repeat
             self._check_room(connection, 1)
 
-        header, *data = run_isolated("prepare", preparation.model_dump_json(), submission.chunks(), self._settings)
+        header, *data = run_isolated(
+            "prepare", preparation.model_dump_json(), submission.chunks(), self._settings, submission.check_wanted
+        )
         order = FitOrder.model_validate_json(header)
         new = NewJob(
             name=order.name,
@@ -81,7 +106,7 @@ class JobQueue:
             file_sha256=content_digest if submission.order else None,
         )
         try:
-            return self._enqueue(new, data)
+            return submission.store(lambda: self._enqueue(new, data))
         except sa.exc.IntegrityError:
             with self._database.transaction() as connection:
                 if repeat := jobs.find_repeat(connection, idempotency_digest, request_digest):

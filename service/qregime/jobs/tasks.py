@@ -1,11 +1,15 @@
 """What child processes do. Each task takes JSON arguments, content and a progress callback, and yields bytes."""
 
+import os
 from collections.abc import Callable, Iterator
+from multiprocessing import util
+from pathlib import Path
+from tempfile import TemporaryFile
 from typing import TypeAlias
 
 from qregime.jobs.messages import CHUNK, Evaluating, FitOrder, FitRequest, Fitting, Preparation
 from qregime.jobs.packing import pack, unpack
-from qregime.regime.base.errors import validate
+from qregime.regime.base.errors import QregimeError, validate
 from qregime.regime.base.limits import UNLIMITED
 from qregime.regime.fitting import check_estimable, evaluate_regime, fit_regime
 from qregime.regime.model.listing import ModelSummary
@@ -15,13 +19,16 @@ from qregime.tables.formats.records import without_rows
 from qregime.tables.options import ReadRequest
 from qregime.tables.reader import read_cohort, read_for
 
+_SMALL_SPEC = 2**16
 Progress: TypeAlias = Callable[[float], None]
 
 
 def prepare(arguments: bytes, content: bytes, progress: Progress) -> Iterator[bytes]:
     """Refuse whatever the spec and the table show to be wrong. Yields the order, then the cohort in chunks."""
     preparation = Preparation.model_validate_json(arguments)
-    order = preparation.order or validate(FitRequest, without_rows(content), "invalid_request")
+    if not (order := preparation.order):
+        fields = without_rows(content)
+        order = validate(FitRequest, fields, "invalid_request", brief=len(repr(fields)) > _SMALL_SPEC)
     plan = Plan.of(order.spec, preparation.limits)
     cohort = read_cohort(content, ReadRequest(plan, preparation.options))
     del content  # it may be a good part of all the memory in use
@@ -33,9 +40,13 @@ def prepare(arguments: bytes, content: bytes, progress: Progress) -> Iterator[by
 
 def fit(arguments: bytes, content: bytes, progress: Progress) -> Iterator[bytes]:
     fitting = Fitting.model_validate_json(arguments)
+    try:
+        plan = Plan.of(fitting.spec, UNLIMITED)
+    except QregimeError as error:  # it was accepted once, so its formulas are a later release's
+        raise QregimeError("database_version", error.errors) from None
     cohort = unpack(content, fitting.spec)
     del content
-    regime = fit_regime(cohort, Plan.of(fitting.spec, UNLIMITED), progress)
+    regime = fit_regime(cohort, plan, progress)
     yield regime.with_file(fitting.file_sha256).to_json().encode()
 
 
@@ -48,8 +59,23 @@ def evaluate(arguments: bytes, content: bytes, progress: Progress) -> Iterator[b
 
 
 def report(arguments: bytes, content: bytes, progress: Progress) -> Iterator[bytes]:
+    _house_matplotlib()
     from qregime.report.page import render_report
 
     yield render_report(
         FittedRegime.from_json(content, limits=UNLIMITED), ModelSummary.model_validate_json(arguments)
     ).encode()
+
+
+def _house_matplotlib() -> None:
+    """Without a home to write in, it would make a folder for each report, and leave that to an exit that never
+    comes."""
+    try:
+        for variable, default in (("XDG_CONFIG_HOME", "~/.config"), ("XDG_CACHE_HOME", "~/.cache")):
+            folder = Path(
+                os.environ.get("MPLCONFIGDIR") or Path(os.environ.get(variable) or default, "matplotlib")
+            ).expanduser()
+            folder.mkdir(parents=True, exist_ok=True)
+            TemporaryFile(dir=folder).close()
+    except (OSError, RuntimeError):
+        os.environ["MPLCONFIGDIR"] = str(Path(util.get_temp_dir(), "matplotlib"))  # the parent's, which it removes

@@ -10,14 +10,15 @@ from contextlib import suppress
 
 from dbos import DBOS
 
-from qregime.jobs.queue import JobQueue
+from qregime.jobs.queue import EARLIER_VERSIONS, JobQueue
 from qregime.logs import fields, log
 from qregime.regime.base.errors import QregimeError
 from qregime.settings import Settings
-from qregime.store import jobs, workers
-from qregime.store.database import Database
+from qregime.store import jobs, schema, workers
+from qregime.store.database import Database, schema_revision
 
 BEAT_SECONDS = 0.5
+_LIVE = ["ENQUEUED", "PENDING"]
 
 
 class Watch:
@@ -31,19 +32,24 @@ class Watch:
         self._last_beat = self._steady_since = -float("inf")
         self._stranded_since: dict[str, float] = {}
 
-    def beat(self) -> None:
+    def beat(self) -> bool:
+        """False once a later release has migrated the database."""
         with suppress(QregimeError):
             with self._database.transaction() as connection:
+                if schema_revision(connection) != schema.REVISION:
+                    return False
                 workers.beat(connection, self._worker_id, self._timeout)
             now = time.monotonic()
             if now - self._last_beat > self._timeout / 2:
                 self._steady_since = now
             self._last_beat = now
+        return True
 
     def patrol_until(self, stop: threading.Event) -> None:
         while not stop.wait(2 * BEAT_SECONDS):
             try:
                 self._database.scrub()
+                self._adopt()
                 # After an outage everyone looks dead, so give the others a whole timeout to be heard again.
                 now = time.monotonic()
                 if now - self._steady_since > self._timeout and now - self._last_beat < self._timeout / 2:
@@ -51,12 +57,22 @@ class Watch:
             except Exception:
                 log.warning("could not look for abandoned jobs", exc_info=True)
 
+    def _adopt(self) -> None:
+        """Queue an earlier release's jobs for this one's workers, unless one of its own is at work on them."""
+        entries = DBOS.list_workflows(
+            app_version=[*EARLIER_VERSIONS], status=_LIVE, load_input=False, load_output=False
+        )
+        with self._database.transaction() as connection:
+            live = workers.live_ids(connection) if entries else set()
+        for each in entries:
+            if each.status == "ENQUEUED" or each.executor_id not in live:
+                self._queue.requeue(each.workflow_id)
+
     def _patrol(self, now: float) -> None:
         with self._database.transaction() as connection:
             unfinished = jobs.unfinished_ids(connection)
-        live = ["ENQUEUED", "PENDING"]
         entries = (
-            DBOS.list_workflows(workflow_ids=unfinished, status=live, load_input=False, load_output=False)
+            DBOS.list_workflows(workflow_ids=unfinished, status=_LIVE, load_input=False, load_output=False)
             if unfinished
             else []
         )

@@ -3,8 +3,6 @@
 import os
 import signal
 import threading
-import time
-import uuid
 from contextlib import suppress
 from typing import NoReturn
 
@@ -24,20 +22,22 @@ _POLL_SECONDS = 0.1
 
 
 def run_worker(database: Database, settings: Settings) -> NoReturn:
-    """Work until SIGTERM or SIGINT."""
+    """Work until SIGTERM or SIGINT, or until a later release has been at the database."""
     stop = threading.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: stop.set())
     warm_up()
-    worker_id, runner = str(uuid.uuid4()), Runner(database, settings)
+    worker_id, runner = workers.new_id(), Runner(database, settings)
     watch = Watch(database, settings, worker_id, runner.held)
     watch.beat()  # before taking a job, or others would think its holder dead
     _launch(database, settings, worker_id, runner)
     log.info("worker started", extra=fields(worker_id=worker_id, pid=os.getpid()))
     threading.Thread(target=watch.patrol_until, args=(stop,), daemon=True).start()
-    while not stop.is_set():
-        time.sleep(BEAT_SECONDS)
-        watch.beat()
+    while not stop.is_set() and not runner.outdated.wait(BEAT_SECONDS):
+        if not watch.beat():
+            runner.outdated.set()
+    if outdated := runner.outdated.is_set():
+        log.error("this worker is older than the database or one of its jobs, and stops; upgrade qregime")
 
     with suppress(QregimeError), database.transaction() as connection:
         runner.stop(connection)
@@ -45,7 +45,7 @@ def run_worker(database: Database, settings: Settings) -> NoReturn:
     log.info("worker stopped", extra=fields(worker_id=worker_id))
     remove_socket()
     # An orderly exit would let DBOS record the interrupted workflows as finished. They must stay pending.
-    os._exit(0)
+    os._exit(int(outdated))
 
 
 def _launch(database: Database, settings: Settings, worker_id: str, runner: Runner) -> None:

@@ -1,5 +1,8 @@
 """Which key did what, and when. An event is written in the transaction of the change it records."""
 
+import getpass
+import os
+import socket
 from datetime import datetime
 from typing import Literal, TypeAlias
 
@@ -16,10 +19,14 @@ Action: TypeAlias = Literal[
     "model_imported",
     "model_activated",
     "model_retired",
+    "model_deleted",
+    "model_exported",
     "binding_put",
     "binding_deleted",
     "key_created",
     "key_revoked",
+    "backup_made",
+    "backup_restored",
 ]
 
 
@@ -31,14 +38,17 @@ class AuditEvent(Document):
     at: datetime
     """When."""
     action: str
-    """`model_fitted`, `model_imported`, `model_activated`, `model_retired`, `job_submitted`, `job_cancelled`,
-    `binding_put`, `binding_deleted`, `key_created` or `key_revoked`."""
+    """`model_fitted`, `model_imported`, `model_activated`, `model_retired`, `model_deleted`, `model_exported`,
+    `job_submitted`, `job_cancelled`, `binding_put`, `binding_deleted`, `key_created`, `key_revoked`, `backup_made` or
+    `backup_restored`."""
     key_id: str | None
     """The key that did it; null for the command line, and for a service without keys."""
     key_name: str | None
     """That key's name."""
+    actor: str | None = None
+    """For the command line: the system's user and host."""
     subject: str
-    """What it was done to: a model's name and version, or the id of a job, binding or key."""
+    """What it was done to: a model's name and version, or the id of a job, binding or key, or a backup's file."""
     model_id: str | None
     """The model concerned, if any."""
 
@@ -47,6 +57,16 @@ def record(
     connection: sa.Connection, action: Action, key_id: str | None, subject: str, model_id: str | None = None
 ) -> None:
     event = {"at": schema.now(), "action": action, "key_id": key_id, "subject": subject, "model_id": model_id}
+    connection.execute(sa.insert(schema.audit), event)
+
+
+def record_command(connection: sa.Connection, action: Action, subject: str) -> None:
+    """Of one that works directly on the database."""
+    try:
+        user = getpass.getuser()
+    except (KeyError, OSError):  # a container's user may have no name
+        user = str(os.getuid())
+    event = {"at": schema.now(), "action": action, "actor": f"{user}@{socket.gethostname()}", "subject": subject}
     connection.execute(sa.insert(schema.audit), event)
 
 

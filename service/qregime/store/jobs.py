@@ -3,7 +3,7 @@
 import uuid
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Any, Literal
 
 import sqlalchemy as sa
@@ -13,7 +13,7 @@ from qregime.problems import Problem
 from qregime.regime.base.document import Document
 from qregime.regime.base.errors import QregimeError
 from qregime.regime.model.stored import FittedRegime
-from qregime.store import audit, models, schema
+from qregime.store import audit, models, schema, workers
 from qregime.store.database import page
 
 _table = schema.jobs
@@ -74,7 +74,7 @@ _jobs = sa.select(*(_table.c[field] for field in Job.model_fields))
 def add_job(connection: sa.Connection, new: NewJob, data: Sequence[bytes]) -> Job:
     """Raises IntegrityError if another job has its idempotency digest."""
     job_id = str(uuid.uuid4())
-    state = {"id": job_id, "status": "queued", "progress": 0.0, "attempts": 0, "created_at": schema.now()}
+    state = {"id": job_id, "status": "queued", "progress": 0.0, "attempts": 0, "guard": 0, "created_at": schema.now()}
     connection.execute(sa.insert(_table), asdict(new) | state)
     for position, chunk in enumerate(data):
         connection.execute(sa.insert(schema.job_data), {"job_id": job_id, "position": position, "chunk": chunk})
@@ -113,6 +113,22 @@ def count_by_status(connection: sa.Connection) -> dict[str, int]:
     return {row[0]: row[1] for row in rows}
 
 
+def longest_wait(connection: sa.Connection) -> float:
+    """In seconds, among the jobs that are queued."""
+    oldest = connection.scalar(sa.select(sa.func.min(_table.c.created_at)).where(_table.c.status == "queued"))
+    return max((schema.now() - oldest).total_seconds(), 0.0) if oldest else 0.0
+
+
+def expire(connection: sa.Connection, seconds: float) -> int:
+    """Fail the jobs that have waited longer, and count them. One whose worker died is still marked as running."""
+    waiting = _table.c.status == "queued" if workers.live_ids(connection) else _unfinished
+    overdue = sa.select(_table.c.id).where(waiting, _table.c.created_at < schema.now() - timedelta(seconds=seconds))
+    message = f"No worker took it within {seconds:g} s (the limit max_queued_seconds). Its rows were deleted."
+    for job_id in (expired := list(connection.scalars(overdue.with_for_update(skip_locked=True)))):
+        fail(connection, job_id, QregimeError.at("timed_out", "id", message))
+    return len(expired)
+
+
 def fit_times(connection: sa.Connection, bounds: Sequence[float]) -> tuple[float, list[int]]:
     """The total seconds of the fits that succeeded, and how many took at most each bound."""
     seconds = _table.c.fit_seconds
@@ -124,13 +140,13 @@ def fit_times(connection: sa.Connection, bounds: Sequence[float]) -> tuple[float
 
 def start_attempt(connection: sa.Connection, job_id: str) -> Attempt | None:
     """None if the job has ended."""
-    row = _update(connection, job_id, status="running", attempts=_table.c.attempts + 1)
+    row = _update(connection, job_id, status="running", attempts=_table.c.attempts + 1, guard=_table.c.guard + 1)
     return None if row is None else Attempt(row.attempts, row.spec, row.file_sha256)
 
 
 def hand_back(connection: sa.Connection, job_id: str) -> None:
     """For a worker that is asked to stop: the interrupted attempt is not held against the job."""
-    _update(connection, job_id, status="queued", attempts=_table.c.attempts - 1)
+    _update(connection, job_id, status="queued", attempts=_table.c.attempts - 1, guard=_table.c.guard - 1)
 
 
 def load_data(connection: sa.Connection, job_id: str) -> list[bytes]:
@@ -144,18 +160,20 @@ def report_progress(connection: sa.Connection, job_id: str, progress: float) -> 
     return _update(connection, job_id, progress=highest) is not None
 
 
-def succeed(connection: sa.Connection, job_id: str, regime: FittedRegime, seconds: float) -> str | None:
+def succeed(
+    connection: sa.Connection, job_id: str, regime: FittedRegime, seconds: float, *, activate: bool = True
+) -> str | None:
     """Store the model, unless the job has ended meanwhile: a job that runs twice still gives one."""
     row = _end(connection, job_id, status="succeeded", progress=1.0, fit_seconds=seconds)
     if row is None:
         return None
-    model = models.add_model(connection, row.name, regime, "model_fitted", row.key_id)
+    model = models.add_model(connection, row.name, regime, "model_fitted", row.key_id, activate=activate)
     connection.execute(sa.update(_table).where(_table.c.id == job_id).values(model_id=model.id))
     return model.id
 
 
 def fail(connection: sa.Connection, job_id: str, error: QregimeError) -> None:
-    _end(connection, job_id, status="failed", error=Problem.of(error).model_dump_json())
+    _end(connection, job_id, status="failed", guard=-1, error=Problem.of(error).model_dump_json())
 
 
 def cancel(connection: sa.Connection, job_id: str, key_id: str | None) -> Job:

@@ -2,7 +2,7 @@
 
 import hashlib
 import secrets
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Literal, TypeAlias, get_args
 
 import sqlalchemy as sa
@@ -25,6 +25,11 @@ class Key(Document):
     scope: Scope
     created_at: datetime
     revoked_at: datetime | None
+    expires_at: datetime | None = None
+
+    @property
+    def valid(self) -> bool:
+        return not self.revoked_at and not (self.expires_at and self.expires_at <= schema.now())
 
 
 def digest(secret: str) -> str:
@@ -32,15 +37,22 @@ def digest(secret: str) -> str:
     return hashlib.sha256(secret.encode(errors="replace")).hexdigest()
 
 
-def create_key(connection: sa.Connection, scope: Scope, name: str) -> tuple[Key, str]:
+def create_key(connection: sa.Connection, scope: Scope, name: str, days: float | None = None) -> tuple[Key, str]:
     """The key, and its secret, which cannot be had again."""
     if not name.isprintable() or len(name) > 200:
         raise QregimeError.at("invalid_request", "name", "Must be printable, and at most 200 characters.")
     lock_catalog(connection)
-    key = Key(id=secrets.token_hex(6), name=name, scope=scope, created_at=schema.now(), revoked_at=None)
+    key = Key(
+        id=secrets.token_hex(6),
+        name=name,
+        scope=scope,
+        created_at=schema.now(),
+        revoked_at=None,
+        expires_at=None if days is None else schema.now() + timedelta(days=days),
+    )
     secret = f"{KEY_PREFIX}{key.id}_{secrets.token_urlsafe(32)}"
     connection.execute(sa.insert(schema.keys), key.model_dump() | {"digest": digest(secret)})
-    audit.record(connection, "key_created", None, key.id)
+    audit.record_command(connection, "key_created", key.id)
     return key, secret
 
 
@@ -57,7 +69,7 @@ def revoke_key(connection: sa.Connection, key_id: str) -> None:
         raise QregimeError.at("not_found", "id", "There is no such key. `qregime keys list` shows their ids.")
     if key.revoked_at is None:
         connection.execute(sa.update(schema.keys).where(schema.keys.c.id == key_id).values(revoked_at=schema.now()))
-        audit.record(connection, "key_revoked", None, key_id)
+        audit.record_command(connection, "key_revoked", key_id)
 
 
 def use_token(connection: sa.Connection, token_id: str, expires_at: datetime) -> None:

@@ -16,9 +16,8 @@ from qregime.store import audit, schema
 from qregime.store.database import lock_catalog, page
 
 _table = schema.models
-
-
-_summaries = sa.select(*(_table.c[field] for field in ModelSummary.model_fields))
+_kept = _table.c.deleted_at.is_(None)
+_summaries = sa.select(*(_table.c[field] for field in ModelSummary.model_fields)).where(_kept)
 
 
 @dataclass(frozen=True)
@@ -38,14 +37,17 @@ def add_model(
     regime: FittedRegime,
     action: Literal["model_fitted", "model_imported"],
     key_id: str | None,
+    *,
+    activate: bool = True,
 ) -> ModelSummary:
+    """`activate` holds for a name's first version only."""
     lock_catalog(connection)
     latest = connection.scalar(sa.select(sa.func.max(_table.c.version)).where(_table.c.name == name)) or 0
     model = ModelSummary(
         id=str(uuid.uuid4()),
         name=name,
         version=latest + 1,
-        active=latest == 0,
+        active=activate and latest == 0,
         created_at=schema.now(),
         retired_at=None,
         patients=regime.patients,
@@ -60,11 +62,15 @@ def find_model(connection: sa.Connection, address: str) -> StoredModel:
     """By id, or by name for the active version."""
     if address.isprintable():
         addressed = sa.or_(_table.c.id == address, _table.c.name == address)
-        rows = connection.execute(sa.select(_table).where(addressed).order_by(_table.c.active.desc()).limit(1))
+        rows = connection.execute(sa.select(_table).where(addressed, _kept).order_by(_table.c.active.desc()).limit(1))
         for row in rows.mappings():
             if row["id"] == address or row["active"]:
                 return StoredModel(ModelSummary.model_validate(dict(row), extra="ignore"), row["regime"])
-            message = f"The active version of {address!r} was retired. Activate another, or give a version's id."
+            message = (
+                f"No version of {address!r} is active: it was retired, or none was activated. Activate another, or "
+                "give a "
+                "version's id."
+            )
             raise QregimeError.at("model_retired", "model", message)
     raise QregimeError.at("not_found", "model", "There is no model with this name or id.")
 
@@ -80,6 +86,23 @@ def list_models(connection: sa.Connection, name: str | None, limit: int, offset:
     query = _summaries.order_by(_table.c.created_at.desc(), _table.c.id)
     rows, total = page(connection, query if name is None else query.where(_table.c.name == name), limit, offset)
     return [ModelSummary(**row) for row in rows], total
+
+
+def export(connection: sa.Connection, address: str, key_id: str | None) -> Regime:
+    model = find_model(connection, address)
+    regime = model.regime  # parsed before any lock is taken
+    audit.record(connection, "model_exported", key_id, model.summary.title, model.summary.id)
+    return regime
+
+
+def delete(connection: sa.Connection, model_id: str, key_id: str | None) -> None:
+    lock_catalog(connection)
+    model = find_version(connection, model_id).summary
+    if not model.retired_at:
+        raise QregimeError.at("model_not_retired", "id", f"{model.title} is not retired. Retire it first.")
+    connection.execute(sa.update(_table).where(_table.c.id == model.id).values(regime="", deleted_at=schema.now()))
+    connection.execute(sa.delete(schema.cds_calls).where(schema.cds_calls.c.model_id == model.id))
+    audit.record(connection, "model_deleted", key_id, model.title, model.id)
 
 
 def activate(connection: sa.Connection, model_id: str, key_id: str | None) -> StoredModel:

@@ -19,10 +19,12 @@ def now() -> datetime:
     return datetime.now(UTC)
 
 
+REVISION = "0002"
+"""The migration that makes these tables."""
 metadata = sa.MetaData()
 
-# One row. Whatever changes models, keys or bindings raises it first, which queues such changes behind each other and
-# tells every process that its cache is stale.
+# One row. Whatever changes models, keys or bindings draws it anew first, which queues such changes behind each other
+# and tells every process that its cache is stale. A count could repeat after a restore.
 catalog = sa.Table("catalog", metadata, sa.Column("revision", sa.BigInteger, nullable=False))
 
 models = sa.Table(
@@ -34,6 +36,7 @@ models = sa.Table(
     sa.Column("active", sa.Boolean, nullable=False),
     sa.Column("created_at", UtcDateTime, nullable=False),
     sa.Column("retired_at", UtcDateTime),
+    sa.Column("deleted_at", UtcDateTime),  # the row stays without its regime, so that its number is not used again
     sa.Column("patients", sa.BigInteger, nullable=False),
     sa.Column("regime", sa.Text, nullable=False),  # JSON, with its own format number
     sa.UniqueConstraint("name", "version", name="models_name_version"),
@@ -57,6 +60,12 @@ jobs = sa.Table(
     sa.Column("created_at", UtcDateTime, nullable=False, index=True),
     sa.Column("finished_at", UtcDateTime),
     sa.Column("fit_seconds", sa.Double),
+    # Release 1.0 would fail a job that it cannot read, and delete its rows. It does not keep this column in step, so it
+    # can neither start nor fail a job that has one.
+    sa.Column("guard", sa.Integer),
+    sa.CheckConstraint(
+        "guard = CASE WHEN status = 'failed' THEN -1 ELSE attempts END", name="jobs_need_a_newer_worker"
+    ),
     sa.UniqueConstraint("idempotency_digest", name="jobs_idempotency_digest"),
 )
 
@@ -85,6 +94,7 @@ keys = sa.Table(
     sa.Column("digest", sa.Text, nullable=False),
     sa.Column("created_at", UtcDateTime, nullable=False),
     sa.Column("revoked_at", UtcDateTime),
+    sa.Column("expires_at", UtcDateTime),
 )
 
 used_tokens = sa.Table(
@@ -101,6 +111,22 @@ bindings = sa.Table(
     sa.Column("binding", sa.Text, nullable=False),
 )
 
+# One row for each call of a CDS service. It has the day alone, since a time could single out a patient.
+cds_calls = sa.Table(
+    "cds_calls",
+    metadata,
+    sa.Column("id", sa.Text, primary_key=True),  # the card's uuid, if there was one
+    sa.Column("day", sa.Date, nullable=False, index=True),
+    sa.Column("binding_id", sa.Text, nullable=False),
+    sa.Column("model_id", sa.Text, nullable=False, index=True),
+    sa.Column("carded", sa.Boolean, nullable=False),
+    sa.Column("stage", sa.Integer),
+    sa.Column("treatment", sa.Text),
+    sa.Column("reason", sa.Text),
+    sa.Column("outcome", sa.Text),
+    sa.Column("override_reason", sa.Text),
+)
+
 audit = sa.Table(
     "audit",
     metadata,
@@ -108,6 +134,7 @@ audit = sa.Table(
     sa.Column("at", UtcDateTime, nullable=False),
     sa.Column("action", sa.Text, nullable=False),
     sa.Column("key_id", sa.Text),
+    sa.Column("actor", sa.Text),
     sa.Column("subject", sa.Text, nullable=False),
     sa.Column("model_id", sa.Text),
 )

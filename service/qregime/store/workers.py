@@ -1,5 +1,8 @@
 """Workers' heartbeats, timed by the database's clock so that hosts need not agree on theirs."""
 
+import socket
+import uuid
+
 import sqlalchemy as sa
 
 from qregime.store import schema
@@ -7,9 +10,22 @@ from qregime.store import schema
 _table = schema.workers
 
 
+def new_id() -> str:
+    return f"{uuid.uuid4()}@{socket.gethostname()}"
+
+
+def live_here(connection: sa.Connection) -> bool:
+    """Whether one on this host, or in this container, has a heartbeat."""
+    return any(each.partition("@")[2] == socket.gethostname() for each in live_ids(connection))
+
+
 def beat(connection: sa.Connection, worker_id: str, timeout: float) -> None:
     now = _clock(connection)
-    connection.execute(sa.delete(_table).where(sa.or_(_table.c.id == worker_id, _table.c.expires_at < now)))
+    expired = (
+        sa.select(_table.c.id).where(_table.c.expires_at < now).with_for_update(skip_locked=True)
+    )  # a frozen worker holds its own
+    sign_off(connection, worker_id)
+    connection.execute(sa.delete(_table).where(_table.c.id.in_(expired)))
     connection.execute(sa.insert(_table).values(id=worker_id, expires_at=now + timeout))
 
 

@@ -1,19 +1,22 @@
 """CDS Hooks 2.0, and the bindings that define its services."""
 
+import asyncio
 from datetime import UTC, datetime
 from typing import Annotated, TypeAlias
 
+from anyio import to_thread
 from fastapi import Path, Request, Response
 
+from qregime.api.bodies import parsed
 from qregime.api.context import call_of
 from qregime.api.examples import example
 from qregime.api.operations import Limit, Offset, Page, json_response, operation, router
 from qregime.ehr.binding import Binding
-from qregime.ehr.hooks import CdsRequest, CdsResponse, CdsServices
-from qregime.ehr.service import answer, describe_service
+from qregime.ehr.hooks import CdsRequest, CdsResponse, CdsServices, FeedbackReceipt, FeedbackRequest
+from qregime.ehr.service import Answer, Service, describe_service
 from qregime.regime.base.document import Document
-from qregime.regime.base.errors import parse
-from qregime.store import bindings
+from qregime.regime.base.errors import QregimeError
+from qregime.store import bindings, usage
 
 routes = router("CDS Hooks")
 BindingId: TypeAlias = Annotated[
@@ -25,6 +28,7 @@ BindingId: TypeAlias = Annotated[
         openapi_examples={"demo": {"value": "depression"}},
     ),
 ]
+_FEEDBACK = {"feedback": [{"card": "4e0a3a1e-3283-4575-ab82-028d55fe2719", "outcome": "overridden"}]}
 _CLIENT_TOKEN: list[dict[str, list[str]]] = [{"clientToken": []}]
 
 
@@ -64,12 +68,43 @@ async def discover_services(request: Request) -> CdsServices:
     ),
 )
 async def call_service(request: Request, binding_id: BindingId) -> Response:
-    """Give a card for the stage that a chart is at. Only prefetch is used: `fhirServer` is never called."""
+    """Give a card for the stage that a chart is at.
+
+    What prefetch lacks is read from `fhirServer`, if the operator has listed it in QREGIME_FHIR_SERVERS.
+    """
     call, binding = call_of(request), await _binding(request, binding_id)
-    hook = parse(CdsRequest, await request.body(), "invalid_request")
+    hook = await parsed(request, CdsRequest)
     model = await call.service.catalog.served(binding.model)
     call.model_id = model.summary.id
-    return json_response(answer(hook, binding, model.regime, model.recommender, model.summary.title, datetime.now(UTC)))
+    service = Service(
+        binding_id, binding, model.regime, model.recommender, model.summary.title, call.service.settings.fhir_servers
+    )
+    try:
+        answer = await to_thread.run_sync(service.answer, hook, datetime.now(UTC), limiter=call.service.charts)
+    except QregimeError as error:
+        failed = Answer(reason="prefetch_incomplete" if error.code == "prefetch_incomplete" else "unusable_chart")
+        await call.service.counter.count(binding_id, model.summary.id, failed)
+        raise
+    await call.service.counter.count(binding_id, model.summary.id, answer)
+    return json_response(CdsResponse(cards=[answer.card] if answer.card else []))
+
+
+@routes.post(
+    "/cds-services/{id}/feedback",
+    **operation(
+        "sendFeedback", "recommend", errors=(404,), body=FeedbackRequest, example=_FEEDBACK, also=_CLIENT_TOKEN
+    ),
+)
+async def send_feedback(request: Request, binding_id: BindingId) -> FeedbackReceipt:
+    """Say which cards were accepted or overridden. A repeat counts once, and no comment is kept."""
+    service, _ = call_of(request).service, await _binding(request, binding_id)
+    unknown = (await parsed(request, FeedbackRequest)).feedback
+    await service.counter.settle()
+    for pause in (0, 0.3):  # another process may still be storing the card
+        if unknown:
+            await asyncio.sleep(pause)
+            unknown = await service.query(usage.record_feedback, binding_id, unknown)
+    return FeedbackReceipt(unknown_cards=len(unknown))
 
 
 @routes.get("/cds-bindings", **operation("listBindings", "admin"))
@@ -85,10 +120,12 @@ async def list_bindings(request: Request, limit: Limit = 50, offset: Offset = 0)
     **operation("putBinding", "admin", errors=(404, 409), body=Binding, example=example("depression/binding.json")),
 )
 async def put_binding(request: Request, binding_id: BindingId) -> Binding:
-    """Create or replace a CDS service, by tying a model's inputs and treatments to FHIR R4 codes."""
-    call, binding = call_of(request), parse(Binding, await request.body(), "invalid_request")
-    await call.service.change(bindings.put_binding, binding_id, binding, call.key_id)
-    return binding
+    """Create or replace a CDS service, by tying a model's inputs and treatments to FHIR R4 codes.
+
+    The answer's `warnings` say if it will fire for everyone.
+    """
+    call, binding = call_of(request), await parsed(request, Binding)
+    return await call.service.change(bindings.put_binding, binding_id, binding, call.key_id)
 
 
 @routes.get("/cds-bindings/{id}", **operation("getBinding", "admin", errors=(404,)))

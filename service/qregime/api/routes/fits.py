@@ -11,13 +11,13 @@ from pydantic import Field
 from starlette.concurrency import run_in_threadpool
 from starlette.datastructures import UploadFile
 
+from qregime.api.bodies import parsed
 from qregime.api.context import call_of
 from qregime.api.examples import example
 from qregime.api.operations import Limit, Offset, Page, operation, router
-from qregime.api.uploads import IN_MEMORY, TableUpload, uploaded
+from qregime.api.uploads import IN_MEMORY, TableUpload, spooling, uploaded
 from qregime.jobs.messages import FitOrder, FitRequest
 from qregime.jobs.queue import Submission
-from qregime.regime.base.errors import parse
 from qregime.regime.model.stored import ModelName
 from qregime.regime.spec.fields import Spec
 from qregime.store import jobs
@@ -69,8 +69,10 @@ async def fit(request: Request, response: Response, idempotency_key: Idempotency
     """
     with SpooledTemporaryFile(IN_MEMORY) as spool:
         body = UploadFile(cast(BinaryIO, spool))
-        async for chunk in request.stream():
-            await body.write(chunk)
+        with spooling():
+            async for chunk in request.stream():
+                await body.write(chunk)
+            await body.seek(0)  # which writes out the last of it
         return await _submit(request, response, body.file, None, ReadOptions(), idempotency_key)
 
 
@@ -92,7 +94,7 @@ async def fit_upload(request: Request, response: Response, idempotency_key: Idem
     `Location` gives the job's address. Fields other than `name`, `spec` and `file` are for ambiguous files.
     """
     async with uploaded(request, FitUpload) as (upload, table):
-        order = FitOrder(name=upload.name, spec=parse(Spec, upload.spec.lstrip("\ufeff"), "invalid_request", "spec"))
+        order = FitOrder(name=upload.name, spec=await parsed(request, Spec, upload.spec.lstrip("\ufeff"), root="spec"))
         return await _submit(request, response, table, order, upload.options, idempotency_key)
 
 
@@ -136,6 +138,11 @@ async def _submit(
     call = call_of(request)
     submission = Submission(content, order, options, call.key_id, idempotency_key)
     async with call.service.children:
-        job = await run_in_threadpool(call.service.queue.submit, submission)
+        try:
+            job = await run_in_threadpool(call.service.queue.submit, submission)
+        except asyncio.CancelledError:  # the server is stopping, but the thread goes on
+            if (stored := submission.abandon()) is None:
+                raise
+            job = stored
     response.headers["Location"] = f"/jobs/{job.id}"
     return job

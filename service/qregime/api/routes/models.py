@@ -8,6 +8,7 @@ from fastapi import Path, Query, Request, Response
 from fastapi.responses import HTMLResponse
 from starlette.concurrency import run_in_threadpool
 
+from qregime.api.bodies import parsed
 from qregime.api.context import call_of
 from qregime.api.examples import example
 from qregime.api.operations import JSON, Limit, Offset, Page, operation, router
@@ -19,7 +20,7 @@ from qregime.regime.base.errors import QregimeError
 from qregime.regime.model.evaluation import ExternalEvaluation
 from qregime.regime.model.listing import ModelSummary
 from qregime.regime.model.stored import ModelName
-from qregime.store import bindings, models
+from qregime.store import bindings, models, usage
 
 routes = router("Models")
 Address: TypeAlias = Annotated[
@@ -68,10 +69,19 @@ async def import_model(
 ) -> Model:
     """Add an exported model as the next version of its name. Like a fit, only a first version becomes active."""
     call = call_of(request)
-    regime = await run_in_threadpool(Regime.from_json, await request.body(), limits=call.service.settings.limits)
+    with Regime.refusals():
+        regime = await parsed(request, Regime, code="invalid_model")
+        await run_in_threadpool(regime.check, call.service.settings.limits)
     if not (name := name or regime.name):
         raise QregimeError.at("invalid_request", "name", "The model has no name. Give one with ?name=.")
-    added = await call.service.change(models.add_model, name, regime, "model_imported", call.key_id)
+    added = await call.service.change(
+        models.add_model,
+        name,
+        regime,
+        "model_imported",
+        call.key_id,
+        activate=call.service.settings.activate_first_version,
+    )
     response.headers["Location"] = f"/models/{added.id}"
     return _joined(added, regime)
 
@@ -85,7 +95,7 @@ async def get_model(request: Request, model: Address) -> Model:
 @routes.get("/models/{model}/export", **operation("exportModel", "fit", errors=(404, 409)))
 async def export_model(request: Request, model: Address) -> Regime:
     """Get a model as another installation imports it, and `Regime.from_json` opens it. It has no patient rows."""
-    return await call_of(request).service.query(lambda connection: models.find_model(connection, model).regime)
+    return await call_of(request).service.query(models.export, model, call_of(request).key_id)
 
 
 @routes.get(
@@ -127,6 +137,15 @@ async def evaluate_model(request: Request, model: Address) -> Response:
     return Response(b"".join(answer), media_type=JSON)
 
 
+@routes.get("/models/{model}/usage", **operation("getUsage", "recommend", errors=(404, 409)))
+async def get_usage(request: Request, model: Address) -> usage.Usage:
+    """Count what a version's cards advised, why there was no advice, and what was accepted or overridden and why."""
+    service = call_of(request).service
+    stored = await service.query(models.find_model, model)
+    await service.counter.settle()
+    return await service.query(usage.usage_of, stored.summary.id, service.settings.usage_days)
+
+
 @routes.post("/models/{id}/activate", **operation("activateModel", "admin", errors=(404, 409)))
 async def activate_model(request: Request, model_id: VersionId) -> Model:
     """Make this the version that its name stands for. Refused if it is retired, or would break a CDS binding.
@@ -148,6 +167,18 @@ async def retire_model(request: Request, model_id: VersionId) -> Model:
     """Stop this version from recommending, for good. It stays readable, and no other version takes its place."""
     call = call_of(request)
     return await call.service.change(lambda connection: _whole(models.retire(connection, model_id, call.key_id)))
+
+
+@routes.delete("/models/{id}", status_code=204, **operation("deleteModel", "admin", errors=(404, 409)))
+async def delete_model(request: Request, model_id: VersionId) -> None:
+    """Delete a retired version, with its usage. Its number is not used again, and its audit trail stays."""
+    call = call_of(request)
+
+    def delete(connection: sa.Connection) -> None:
+        models.delete(connection, model_id, call.key_id)
+        bindings.check_unbound(connection, model_id)
+
+    await call.service.change(delete)
 
 
 def _whole(model: models.StoredModel) -> Model:

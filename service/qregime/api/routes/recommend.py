@@ -1,23 +1,26 @@
 """Recommendations. Nothing of a patient is stored or logged."""
 
+from functools import partial
 from typing import Any
 
+from anyio import to_thread
 from fastapi import Request, Response
 from pydantic import Field
 from pydantic_core import to_json
-from starlette.concurrency import run_in_threadpool
 
+from qregime.api.bodies import count_values, parsed
 from qregime.api.context import call_of
 from qregime.api.examples import example
 from qregime.api.operations import JSON, operation, router
 from qregime.problems import Problem
 from qregime.regime.base.document import Document, absent
-from qregime.regime.base.errors import QregimeError, parse
+from qregime.regime.base.errors import QregimeError
 from qregime.regime.recommending.patient import Patient
 from qregime.regime.recommending.recommendation import Recommendation
 from qregime.regime.recommending.recommender import Recommender
 
 routes = router("Recommend")
+_OBJECTS_PER_PATIENT = 1 + len(Patient.model_fields)
 _EXAMPLE = example("depression/patient.json")
 
 
@@ -75,7 +78,11 @@ class BatchResponse(Document):
 )
 async def recommend(request: Request) -> Response:
     """Calibrate a patient's readings, and give the best treatment and its value at each stage that they allow."""
-    call, asked = call_of(request), parse(RecommendRequest, await request.body(), "invalid_request")
+    call, limits = call_of(request), call_of(request).service.settings
+    if count_values(await request.body()) > 3 * limits.max_terms * (limits.max_readings + limits.max_treatments):
+        message = "Has more values than any model takes (the limits max_terms and max_readings)."
+        raise QregimeError.at("limit_exceeded", "patient", message)
+    asked = await parsed(request, RecommendRequest)
     model = await call.service.catalog.served(asked.model)
     call.model_id = model.summary.id
     return Response(to_json(await model.together.recommend(asked.patient)), media_type=JSON)
@@ -94,11 +101,16 @@ async def recommend(request: Request) -> Response:
 )
 async def recommend_batch(request: Request) -> Response:
     """Answer many patients with one version of a model. A patient who is refused does not affect the others."""
-    call, asked = call_of(request), parse(_UncheckedBatch, await request.body(), "invalid_request")
-    call.service.settings.check("max_batch", len(asked.patients), "patients", "patients", "Send several batches.")
+    call = call_of(request)
+    check = partial(
+        call.service.settings.check, "max_batch", location="patients", what="patients", advice="Send several batches."
+    )
+    asked = await parsed(request, _UncheckedBatch, count=lambda objects: check(objects // _OBJECTS_PER_PATIENT))
+    check(len(asked.patients))
     model = await call.service.catalog.served(asked.model)
     call.model_id = model.summary.id
-    return Response(await run_in_threadpool(_answer_all, model.recommender, asked.patients), media_type=JSON)
+    answers = await to_thread.run_sync(_answer_all, model.recommender, asked.patients, limiter=call.service.large)
+    return Response(answers, media_type=JSON)
 
 
 def _answer_all(recommender: Recommender, patients: list[Any]) -> bytes:

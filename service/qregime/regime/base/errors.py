@@ -2,9 +2,11 @@
 
 import difflib
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cache
 from typing import Any, Literal, TypeAlias, TypeVar
 
 from pydantic import BaseModel, ValidationError
+from pydantic_core import SchemaValidator
 
 from qregime.regime.base.document import Document
 
@@ -21,6 +23,7 @@ Code: TypeAlias = Literal[
     "invalid_setting",
     "limit_exceeded",
     "too_large",
+    "upload_stalled",
     "queue_full",
     "idempotency_key_reused",
     "unauthorized",
@@ -28,6 +31,7 @@ Code: TypeAlias = Literal[
     "not_found",
     "method_not_allowed",
     "model_retired",
+    "model_not_retired",
     "job_ended",
     "binding_conflict",
     "prefetch_incomplete",
@@ -89,9 +93,27 @@ def parse(model: type[_M], text: str | bytes, code: Code, root: str = "") -> _M:
     return _refusing(model.model_validate_json, text, code, root)
 
 
-def validate(model: type[_M], value: object, code: Code, root: str = "") -> _M:
-    """The same for Python objects."""
-    return _refusing(model.model_validate, value, code, root)
+def validate(model: type[_M], value: object, code: Code, root: str = "", *, brief: bool = False) -> _M:
+    """The same for Python objects. A large value must be validated `brief`ly: a million faults take gigabytes."""
+    return _refusing(_failing_fast(model).validate_python if brief else model.model_validate, value, code, root)
+
+
+@cache
+def _failing_fast(model: type[BaseModel]) -> SchemaValidator:
+    """Its validator, but each collection stops at its first fault."""
+
+    def marked(node: Any) -> Any:
+        if isinstance(node, list):
+            return list(map(marked, node))
+        if not isinstance(node, dict):
+            return node
+        inner = {
+            key: each if key in ("default", "metadata") and "type" in node else marked(each)
+            for key, each in node.items()
+        }
+        return inner | {"fail_fast": True} if node.get("type") in ("list", "tuple", "dict") else inner
+
+    return SchemaValidator(marked(model.__pydantic_core_schema__), _use_prebuilt=False)
 
 
 def _refusing(validator: Callable[[Any], _M], source: object, code: Code, root: str) -> _M:

@@ -1,5 +1,7 @@
 """A fitted regime as it is stored and exported."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Annotated, Any, Self, TypeAlias
 
@@ -79,9 +81,20 @@ class FittedRegime(Document):
     @classmethod
     def from_json(cls, text: str | bytes, *, limits: Limits | None = None) -> Self:
         """Open what `to_json`, or a service's export, wrote. The text need not be trusted."""
-        try:
+        with cls.refusals():
             regime = parse(cls, text, "invalid_model")
-            checked_designs(regime.spec, regime.stages, limits or Limits())
+            regime.check(limits or Limits())
+        return regime
+
+    def check(self, limits: Limits) -> None:
+        checked_designs(self.spec, self.stages, limits)
+
+    @staticmethod
+    @contextmanager
+    def refusals() -> Iterator[None]:
+        """Around opening a model: its faults are the model's, and a later format is told as such."""
+        try:
+            yield
         except QregimeError as error:
             if any(each.location == "format" for each in error.errors):
                 message = (
@@ -89,7 +102,6 @@ class FittedRegime(Document):
                 )
                 raise QregimeError.at("invalid_model", "format", message) from None
             raise QregimeError("invalid_model" if error.code == "invalid_spec" else error.code, error.errors) from None
-        return regime
 
     def __getstate__(self) -> dict[str, Any]:
         """For users who send a regime to other processes: what is cached stays behind."""

@@ -13,6 +13,7 @@ from qregime.regime.base.labels import code_of
 from qregime.regime.formulas.expression import Expression
 from qregime.regime.spec.expansion import StageDesign
 
+NOTHING_OPEN = "No treatment is open."
 Fields: TypeAlias = dict[str, Any]
 """A `Recommendation`, or a part of one, as its JSON has it. Making objects would take most of a batch's time."""
 
@@ -86,7 +87,7 @@ class Gate:
         if fitted is not self._all or excluded:
             if not any(open_):
                 reasons = " ".join(f"{each['treatment']}: {each['reason']}" for each in self.excluded(case, open_))
-                case.ineligible = {"stage": design.number, "reason": f"No treatment is open. {reasons}"}
+                case.ineligible = {"stage": design.number, "reason": f"{NOTHING_OPEN} {reasons}"}
                 return None
             self._check_given(case, fitted)
             if sum(open_) == 1 and (self._why_unseen(case, fitted) or case.lacks.intersection(design.inputs)):

@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import (
     BeforeValidator,
     ConfigDict,
+    FailFast,
     Field,
     PlainValidator,
     TypeAdapter,
@@ -68,9 +69,9 @@ class Patient(Document):
 class _Plain(TypedDict, total=False):
     """A `Patient` that needs no converting, as nearly all of a batch are. It is checked several times as fast."""
 
-    measurements: dict[str, list[float | None]]
-    covariates: dict[str, float | str]
-    treatments: dict[str, str]
+    measurements: Annotated[dict[str, Annotated[list[float | None], FailFast()]], FailFast()]
+    covariates: Annotated[dict[str, float | str], FailFast()]
+    treatments: Annotated[dict[str, str], FailFast()]
 
 
 _PLAIN = TypeAdapter(_Plain).validator
@@ -81,6 +82,7 @@ class PatientChecker:
         spec, designs, levels = regime.spec, regime.designs, levels_of(regime.spec, regime.stages)
         self._limits = limits
         self._levels = levels
+        self._most_values = 3 * limits.max_terms * limits.max_readings
         self._means = spec.means
         self._measurements = {name: (each, *each.bounds) for name, each in spec.measurements.items()}
         self._exact = spec.exact_labels
@@ -100,7 +102,7 @@ class PatientChecker:
             parts = _PLAIN.validate_python(patient)
         except ValidationError:
             try:
-                parts = dict(validate(Patient, patient, "invalid_request", root))
+                parts = dict(validate(Patient, patient, "invalid_request", root, brief=self._is_large(patient, root)))
             except QregimeError as error:
                 return error
         faults: list[Fault] = []
@@ -125,6 +127,16 @@ class PatientChecker:
             return QregimeError("invalid_patient", faults)
         readings = parts.get("measurements", {})
         return Case(root, readings, values, exclude, self._inputs.difference(values, readings))
+
+    def _is_large(self, patient: object, root: str) -> bool:
+        """It is counted before any of it is converted. One that no model could take is refused."""
+        parts = [each for each in patient.values() if isinstance(each, dict)] if isinstance(patient, dict) else []
+        values = sum(len(each) if isinstance(each, list) else 1 for part in parts for each in part.values())
+        if values + (len(patient) if isinstance(patient, dict) else 0) > self._most_values:
+            raise QregimeError.at(
+                "invalid_patient", root, "Has more values than any model takes (the limit max_readings)."
+            )
+        return values > _MAX_FAULTS * 10
 
     def location(self, name: str, root: str) -> str:
         name = self._means.get(name, name)

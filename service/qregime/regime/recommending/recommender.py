@@ -49,6 +49,40 @@ class Recommender:
             raise answer
         return answer
 
+    @np.errstate(all="ignore")
+    def recommend_stage(self, patient: object, index: int) -> tuple[Recommendation, Values]:
+        """One stage alone, for a patient who has been given the earlier treatments; and the values that it went by.
+
+        An earlier input that the choice does not need may be lacking. The options then have no value.
+        """
+        if isinstance(case := self._checker.open("patient", patient), QregimeError):
+            raise case
+        values, readings = Values(), dict[int, Readings]()
+        for design, calibrator in zip(self._designs[: index + 1], self._calibrators, strict=False):
+            raw = calibrator.tabulate([case])
+            values |= self._tabulate(design, [case])
+            values |= calibrator.calibrate(raw, readings, values, 1)
+            if not case.lacks.isdisjoint(calibrated := [each.name for each in design.measured]):
+                values |= {name: np.full(1, np.nan) for name in calibrated}  # no reading is not a reading of 0
+            if design.conditions.eligibility(values, 1)[0] == 0:
+                self._gates[design.index].admit(case, eligible=0.0)
+                return Recommendation.model_validate(self._close(case)), values
+        case.stages = [{}] * index
+        named = {design.spec.means.get(name, name) for _, each in design.conditions for name in each.variables}
+        spared = case.lacks.intersection(design.inputs).difference(design.choice_inputs, named)
+        case.lacks -= spared
+        if choices := self._admit(design, [case], values):
+            history = History(design, self._rules[index].with_typical(values) if spared else values, 1)
+            self._decide([case], history, list(choices.values()), calibrator.next_errors(raw, 1))
+        case.stages = case.stages[index:]
+        for each in (*case.stages, *case.stages[0]["options"]) if spared and case.stages else ():
+            each["value"] = None
+        needs, case.needs = case.needs, None
+        if isinstance(answer := self._close(case), QregimeError):
+            raise answer
+        pending = [] if needs is None else [{"stage": design.number, "needs": needs}]
+        return Recommendation.model_validate(answer | {"pending": pending}), values
+
     def recommend_each(self, patients: Iterable[tuple[str, object]]) -> Iterator[Fields | QregimeError]:
         """Each `Patient`, or its fields, comes with where it stands in the request, for the locations of errors."""
         patients = iter(patients)

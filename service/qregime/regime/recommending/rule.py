@@ -6,7 +6,7 @@ from itertools import compress
 
 import numpy as np
 
-from qregime.regime.base.arrays import Floats, Integers, Mask, Value, group
+from qregime.regime.base.arrays import Floats, Integers, Mask, Value, Values, group
 from qregime.regime.base.errors import listed
 from qregime.regime.base.linalg import times
 from qregime.regime.formulas.columns import variables_of
@@ -176,6 +176,11 @@ class Rule:
                 f"({each.minimum:g} to {each.maximum:g}), so the model may not hold for this patient."
             )
             yield outside[at], message
+
+    def with_typical(self, values: Values) -> Values:
+        """With what is unknown at its mean, or its base level."""
+        means = {each.name: each.mean for each in self._variables}
+        return {key: np.nan_to_num(each, nan=means.get(key, 0.0)) for key, each in values.items()}
 
     def culprits(self, history: History, patient: int) -> list[str]:
         """The variables to blame where `apply` fails: those of undefined terms, else those out of range, else all."""

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 from itertools import combinations
 
 import numpy as np
@@ -222,8 +222,16 @@ def _quantiles() -> Floats:
 
 def _square_roots(spread: Floats) -> Floats:
     """Of (patients, measurements, measurements) covariances. Patients with the same pattern of readings share one."""
-    if len(spread) == 1 or not spread.size:
-        return square_root(spread)
+    if not spread.size:
+        return spread
+    if len(spread) == 1:
+        return _square_root(spread.tobytes())[None]
     whole = spread.reshape(len(spread), -1).view(f"V{spread[0].nbytes}").ravel()
     _, examples, kinds = np.unique(whole, return_index=True, return_inverse=True)
     return square_root(spread[examples])[kinds]
+
+
+@lru_cache(maxsize=4096)
+def _square_root(covariance: bytes) -> Floats:
+    entries = np.frombuffer(covariance)
+    return square_root(entries.reshape(2 * [math.isqrt(len(entries))]))

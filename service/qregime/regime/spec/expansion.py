@@ -60,6 +60,8 @@ class StageDesign:
     conditions: Conditions
     inputs: tuple[str, ...]
     """The variables that a patient with a choice must have."""
+    choice_inputs: tuple[str, ...]
+    """Those of them that the choice depends on, and not only its value."""
     numeric_variables: tuple[str, ...]
     """The measurements and covariates that the stage's answer depends on."""
     earlier_treatments: tuple[str, ...]
@@ -288,6 +290,7 @@ def _stage_design(plan: Plan, index: int, levels: Levels, shapes: Sequence[Shape
         choices=shape.choices,
         conditions=plan.conditions[index].coded(levels, treatments),
         inputs=plan.inputs(index),
+        choice_inputs=plan.inputs(index, for_choice=True),
         numeric_variables=tuple(name for name in numeric if name not in levels),
         earlier_treatments=levels[earlier[-1]] if earlier else (),
         expected=spec.nonlinear == "expected",

@@ -84,10 +84,13 @@ class Plan:
         naming = filter(None, [self.spec.id, self.spec.cluster])
         return tuple(dict.fromkeys((*self.label_columns, *self.number_columns, *naming)))
 
-    def inputs(self, index: int) -> tuple[str, ...]:
-        """What a patient with a choice at the stage must have: its own variables, and the earlier ones it uses."""
+    def inputs(self, index: int, *, for_choice: bool = False) -> tuple[str, ...]:
+        """What a patient with a choice at the stage must have: its own variables, and the earlier ones it uses.
+
+        Those that only the treatment-free part uses move every option's value alike, so are not needed `for_choice`.
+        """
         spec, formulas = self.spec, self.formulas[index]
-        terms = (*formulas.treatment_free, *formulas.blip, *formulas.propensity)
+        terms = formulas.blip if for_choice else (*formulas.treatment_free, *formulas.blip, *formulas.propensity)
         used = {name for term in terms for factor in term for name in factor.variables}
         needed = {*spec.stages[index].inputs, *(spec.means.get(name, name) for name in used)}
         for at, stage in enumerate(spec.stages[: index + 1]):

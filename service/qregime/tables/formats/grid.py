@@ -18,7 +18,7 @@ from qregime.tables.table import Cells, Table, unreadable
 Row: TypeAlias = Sequence[object]
 
 HEAD_ROWS = 100
-_CHUNK = 20_000
+_CHUNK = 2_000
 
 
 def find_header(head: Sequence[Row], request: ReadRequest) -> tuple[int, int]:
@@ -84,10 +84,11 @@ def collect(records: Iterator[tuple[int, Row]], names: Sequence[str], request: R
     """Turn numbered rows into columns a chunk at a time, so that few cells are ever Python objects."""
     parts = {name: [Cells.of(())] for name in names}
     numbers = [np.empty(0, dtype=np.int64)]
+    count = 0
     while chunk := list(islice(records, _CHUNK)):
         rows, cells = zip(*chunk, strict=True)
         numbers.append(np.array(rows))
-        request.check_size(rows=sum(map(len, numbers)))
+        request.check_size(rows=(count := count + len(rows)))
         for name, values in zip(names, zip(*cells, strict=True), strict=False):
             parts[name].append(Cells.of(values))
     return Table({name: Cells.joined(parts.pop(name)) for name in names}, np.concatenate(numbers))

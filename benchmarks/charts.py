@@ -1,0 +1,76 @@
+"""A card for a long chart, and health checks while large bodies are read. Both are over HTTP."""
+
+import json
+import tempfile
+import time
+from concurrent.futures import ThreadPoolExecutor
+from datetime import UTC, datetime
+from functools import partial
+from pathlib import Path
+
+import httpx
+
+from benchmarks.timing import medians, seconds
+from tests.support import charts
+from tests.support.service import served
+
+
+def chart(now):
+    """2,000 resources. Each pressure comes three times, under the keys of three inputs."""
+    panels = [charts.panel(charts.ago(1 + at, now), 150 + at % 20, 90) for at in range(1500)]
+    orders = [charts.order(f"{charts.LOCAL}|other{at}", charts.ago(at * 5, now)) for at in range(398)]
+    conditions = [charts.entry("Condition", f"{charts.LOCAL}|c{at}", "active") for at in range(100)]
+    return [
+        *panels,
+        *orders,
+        *conditions,
+        charts.smoking(charts.ago(90, now)),
+        charts.order(charts.DRUG_A, charts.ago(60, now)),
+    ]
+
+
+def run():
+    inputs = charts.BINDING["inputs"] | {"htn": {"condition": {"codes": [f"{charts.LOCAL}|c99"]}}}
+    with tempfile.TemporaryDirectory() as folder, served(Path(folder)) as (site, client):
+        client.fitted("pressure", *reversed(charts.trial()))
+        client.put("/cds-bindings/bp", json=charts.BINDING | {"inputs": inputs, "eligible": "htn"}).raise_for_status()
+        queries = client.get("/cds-services").json()["services"][0]["prefetch"]
+        call = charts.call_for(queries, chart(datetime.now(UTC)), valid=False)
+        ask = partial(client.post, "/cds-services/bp", content=json.dumps(call))
+        assert ask().json()["cards"][0]["extension"]["qregime"]["stage"] == 2
+        [taken] = medians(31, ask)
+        yield "A card for a chart of 2,000 resources", f"{taken * 1000:.0f} ms", "< 100 ms", taken < 0.1
+
+        junk, patient = (
+            {"measurements": {"sbp": ["NA"] * 1_500_000}},
+            {"measurements": {"sbp": [150, 160], "dbp": [90]}, "covariates": {"age": 50, "sex": "F", "smoker": "no"}},
+        )
+        call["prefetch"]["observations_sbp"]["entry"] *= 30
+        bodies = {
+            "7.5 MB of NA readings": ("/recommend", {"model": "pressure", "patient": junk}),
+            "a batch of 50,000": ("/recommend/batch", {"model": "pressure", "patients": [patient] * 50_000}),
+            "a batch of 250,000": ("/recommend/batch", {"model": "pressure", "patients": [patient] * 250_000}),
+            "a model of 7.5 MB of junk": ("/models/import", {"stages": [{"blip": ["NA"] * 150_000}] * 10}),
+            "a chart of 50,000 resources": ("/cds-services/bp", call),
+        }
+        for name, (path, body) in bodies.items():
+            slowest, memory = meanwhile(
+                client, site.processes[0], partial(client.post, path, content=json.dumps(body).encode())
+            )
+            yield (
+                f"Slowest health check, and the API's memory, during {name}",
+                f"{slowest:.2f} s, {memory / 1e6:.0f} MB",
+                "≤ 0.25 s",
+                slowest <= 0.25,
+            )
+
+
+def meanwhile(client, server, work):
+    with ThreadPoolExecutor() as pool, httpx.Client(base_url=client.base_url) as other:
+        answer, times, memory = pool.submit(work), [], 0
+        while not (times and answer.done()):
+            times.append(seconds(partial(other.get, "/health/ready")))
+            memory = max(memory, server.memory_info().rss)
+            time.sleep(0.01)
+        assert answer.result().status_code in (200, 422)
+    return max(times), memory

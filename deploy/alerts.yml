@@ -1,0 +1,40 @@
+# Prometheus alert rules. Scrape /metrics under the job name `qregime`, with a `recommend` key.
+groups:
+  - name: qregime
+    rules:
+      - alert: QregimeDown
+        expr: up{job="qregime"} == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations: {summary: "The API or its database does not answer, or the scraper's key has expired."}
+      - alert: QregimeErrors
+        expr: sum(rate(qregime_requests_total{status=~"5.."}[5m])) > 0.02 * sum(rate(qregime_requests_total[5m]))
+        for: 5m
+        labels: {severity: critical}
+        annotations: {summary: Over 2% of calls fail. The log says why.}
+      - alert: QregimeNoWorkers
+        expr: max(qregime_workers) == 0
+        for: 2m
+        labels: {severity: warning}
+        annotations: {summary: "No worker has a heartbeat, so no fit runs."}
+      - alert: QregimeJobsWaiting
+        expr: max(qregime_oldest_queued_seconds) > 3600
+        labels: {severity: warning}
+        annotations: {summary: "A job, with its patient rows, has waited for over an hour."}
+      - alert: QregimeJobsFailing
+        expr: max(delta(qregime_jobs{status="failed"}[30m])) > 0
+        labels: {severity: info}
+        annotations: {summary: A fit has failed. GET /jobs says why.}
+      - alert: QregimeChartsUnread
+        expr: >-
+          sum(rate(qregime_requests_total{route="/cds-services/{id}", status="412"}[30m]))
+          > 0.1 * sum(rate(qregime_requests_total{route="/cds-services/{id}"}[30m]))
+        for: 15m
+        labels: {severity: warning}
+        annotations: {summary: Over a tenth of charts get no card for want of prefetch. Check QREGIME_FHIR_SERVERS.}
+      - alert: QregimeSlowCards
+        expr: >-
+          histogram_quantile(0.95, sum by (le) (rate(qregime_request_seconds_bucket{route="/cds-services/{id}"}[10m]))) > 0.5
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: One card in twenty takes over half a second.}

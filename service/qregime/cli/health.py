@@ -1,0 +1,15 @@
+"""`qregime worker --check`. It loads little, since it runs every few seconds."""
+
+from qregime.regime.base.errors import QregimeError
+from qregime.settings import load_settings
+from qregime.store import workers
+from qregime.store.database import Database
+
+
+def check_worker() -> None:
+    database = Database(load_settings().database_url)
+    if not database.file or database.file.exists():
+        with database.transaction() as connection:
+            if workers.live_here(connection):
+                return
+    raise QregimeError.at("unavailable", "worker", f"None on this host has a heartbeat in {database.name}.")

@@ -1,0 +1,103 @@
+"""A patient's MedicationRequests, each with its drug's codes and when it began."""
+
+from dataclasses import dataclass
+
+from qregime.ehr.binding import Binding
+from qregime.ehr.fhir import Resource, When, child, children, codes, latest_versions, target_id, text, whose
+from qregime.ehr.prefetch import Prefetch, incomplete
+from qregime.ehr.queries import ORDERED, ORDERS
+from qregime.ehr.stays import Stays
+
+_ENDED = ("completed", "stopped")
+_NEVER_GIVEN = ("cancelled", "draft", "entered-in-error")
+
+
+@dataclass(frozen=True)
+class Order:
+    codes: set[str]
+    """Empty if it has none in a system that the binding uses, so that it could be any drug."""
+    name: str
+    when: When | None
+    start_known: bool
+    """A drug that the patient reports may have begun long before it was recorded."""
+    ended: bool
+    end: When | None
+    certain: bool
+    """Whether it is sure to have been given, and to this patient."""
+    in_hospital: bool
+
+
+@dataclass(frozen=True)
+class Medications:
+    orders: list[Order]
+    withheld: bool
+    foreign: int
+    """How many were another patient's."""
+
+
+def read_medications(prefetch: Prefetch, binding: Binding, stays: Stays) -> Medications:
+    results, orders, foreign = prefetch.search(ORDERS), [], 0
+    bound = [each for own in binding.treatments.values() for each in own.values()]
+    bound += [each.medication.codes for each in binding.inputs.values() if each.medication]
+    systems = {code.rpartition("|")[0] for each in bound for code in binding.expand(each)}
+    included = {text(each, "id"): each for each in results.of_type("Medication")}
+    # A call may read only so many Medications, so the current orders' come first.
+    for request in sorted(latest_versions(results.matches)[0], key=lambda each: text(each, "status") in _ENDED):
+        subject, status, intent = whose(request, prefetch.patient_id), text(request, "status"), text(request, "intent")
+        foreign += subject == "someone else"
+        if (
+            subject == "someone else"
+            or status in _NEVER_GIVEN
+            or intent in ("proposal", "option")
+            or request.get("doNotPerform")
+        ):
+            continue
+        if (drug := _drug(request, included, prefetch)) is None and status not in _ENDED:
+            cause = (
+                "A current order refers to a Medication that was not sent. Set the binding's `include_medications`, "
+                "or let the service read `fhirServer`."
+            )
+            raise incomplete(ORDERS, cause)
+        own, (start, end) = codes(drug or {}), _period(request)
+        authored = When.parse(text(request, "authoredOn"))
+        when = start if start and not (authored and start.last >= authored.first) else authored
+        reported = bool(request.get("reportedBoolean") or request.get("reportedReference"))
+        orders.append(
+            Order(
+                codes=own if any(each.rpartition("|")[0] in systems for each in own) else set(),
+                name=text(drug or {}, "text")
+                or text(child(request, "medicationReference"), "display")
+                or next((text(each, "display") for each in children(drug or {}, "coding")), ""),
+                when=when,
+                start_known=bool(start) or not reported,
+                ended=status in _ENDED,
+                end=end,
+                certain=subject == "this patient"
+                and status in ("active", "on-hold", *_ENDED, "")
+                and intent in ORDERED
+                and not request.get("modifierExtension"),
+                in_hospital=stays.covers(request, authored),
+            )
+        )
+    return Medications(orders, results.withheld, foreign)
+
+
+def _period(request: Resource) -> tuple[When | None, When | None]:
+    """When the patient was to start and stop taking it."""
+    periods = [child(each, "timing", "repeat", "boundsPeriod") for each in children(request, "dosageInstruction")]
+    starts, ends = (
+        sorted(filter(None, (When.parse(text(each, edge)) for each in periods)), key=lambda when: when.sort_key)
+        for edge in ("start", "end")
+    )
+    return next(iter(starts), None), ends[-1] if ends else None
+
+
+def _drug(request: Resource, included: dict[str, Resource], prefetch: Prefetch) -> Resource | None:
+    """Its CodeableConcept; None if that is in a Medication that cannot be had."""
+    if not (reference := text(child(request, "medicationReference"), "reference")):
+        return child(request, "medicationCodeableConcept")
+    if reference.startswith("#"):
+        found = next((each for each in children(request, "contained") if each.get("id") == reference[1:]), None)
+    else:
+        found = included.get(target_id(reference)) or prefetch.referenced(reference, "Medication")
+    return found and child(found, "code")

@@ -1,0 +1,68 @@
+"""Whether a patient has a condition, an allergy or a medication. A search that was not answered is never a no."""
+
+from collections.abc import Collection
+
+from qregime.ehr.fhir import Resource, When, child, children, codes, latest_versions, status_of, text, whose
+from qregime.ehr.medications import Medications
+from qregime.ehr.prefetch import Prefetch, Results, incomplete
+from qregime.ehr.queries import ORDERS
+
+_OVER = {"inactive", "remission", "resolved"}
+_UNTRUE = {"refuted", "entered-in-error"}
+_WITHHELD = "The EHR withheld some results, so it cannot be said that there is none."
+
+
+def has_entry(prefetch: Prefetch, key: str, wanted: Collection[str], then: When | None) -> bool:
+    """A Condition or an AllergyIntolerance: now, or `then`, at an earlier stage's order."""
+
+    def found(results: Results) -> bool:
+        own = (
+            each for each in latest_versions(results.matches)[0] if whose(each, prefetch.patient_id) != "someone else"
+        )
+        return any(any(code in wanted for code in _codes(each)) and _current(each, then) for each in own)
+
+    results = prefetch.search(key, found)
+    if not (present := found(results)) and results.withheld:
+        raise incomplete(key, _WITHHELD)
+    return present
+
+
+def uncoded_entries(prefetch: Prefetch, key: str) -> list[str]:
+    """The names of current entries that have only a text."""
+    own = (
+        each
+        for each in prefetch.search(key, lambda results: True).matches
+        if whose(each, prefetch.patient_id) != "someone else"
+    )
+    return [
+        text(child(each, "code"), "text")[:60] or "unnamed" for each in own if not _codes(each) and _current(each, None)
+    ]
+
+
+def takes(medications: Medications, wanted: Collection[str], then: When | None) -> bool:
+    for each in medications.orders:
+        begun = not then or not each.when or not each.start_known or then.after(each.when)
+        going_on = not each.ended or bool(then and each.end and each.end.after(then))
+        if begun and going_on and not each.in_hospital and any(code in wanted for code in each.codes):
+            return True
+    if medications.withheld:
+        raise incomplete(ORDERS, _WITHHELD)
+    return False
+
+
+def _codes(entry: Resource) -> set[str]:
+    return codes(child(entry, "code")).union(*(codes(child(each, "substance")) for each in children(entry, "reaction")))
+
+
+def _current(entry: Resource, then: When | None) -> bool:
+    if status_of(entry, "verificationStatus") & _UNTRUE:
+        return False
+    status = status_of(entry, "clinicalStatus")
+    over = bool(status & _OVER) if status else any(key.startswith("abatement") for key in entry)
+    if then is None:
+        return not over
+    onset, abated = (
+        When.of(entry, "onset") or When.parse(text(entry, "recordedDate")),
+        When.of(entry, "abatement", "end"),
+    )
+    return not (onset and onset.after(then)) and (not over or bool(abated and abated.after(then)))
