@@ -1,4 +1,4 @@
-"""What `make demo` runs: start the service, fit the simulated depression trial, recommend, and keep serving.
+"""What `make demo` runs: start the service, fit both simulated examples, advise a patient of each, and keep serving.
 
 The database is temporary, so every run starts afresh.
 """
@@ -15,8 +15,9 @@ from contextlib import suppress
 from pathlib import Path
 
 import httpx
+from pressure.charts import call
 
-EXAMPLE = Path(__file__).parent / "depression"
+DEPRESSION, PRESSURE = (Path(__file__).parent / name for name in ("depression", "pressure"))
 QREGIME = [sys.executable, "-m", "qregime"]
 
 
@@ -33,24 +34,23 @@ def demonstrate(port, folder):
         print(f"\n== {heading}\n", flush=True)
         subprocess.run([*QREGIME, *arguments], env=environment, check=True)
 
+    def fit(heading, table):
+        example = table.parent
+        step(heading, "fit", table, example / "spec.json", "--name", example.name)
+        binding = (example / "binding.json").read_bytes()
+        httpx.put(f"{url}/cds-bindings/{example.name}", content=binding).raise_for_status()
+
     with subprocess.Popen([*QREGIME, "serve", "--port", str(port)], env=environment) as server:
         try:
             wait_until_ready(url, server)
-            step(
-                "Fitting a simulated two-stage trial",
-                "fit",
-                EXAMPLE / "trial.csv",
-                EXAMPLE / "spec.json",
-                "--name",
-                "depression",
-            )
-            step("Recommending for a new patient", "recommend", "depression", EXAMPLE / "patient.json")
-            httpx.put(
-                f"{url}/cds-bindings/depression", content=(EXAMPLE / "binding.json").read_bytes()
-            ).raise_for_status()
+            fit("Fitting a simulated depression trial", DEPRESSION / "trial.csv")
+            step("Recommending for a new patient", "recommend", "depression", DEPRESSION / "patient.json")
+            fit("Fitting a simulated clinic's blood pressure records", PRESSURE / "visits.csv")
+            answer = httpx.post(f"{url}/cds-services/pressure", json=call("uncontrolled")).raise_for_status()
+            [card] = answer.json()["cards"]
+            print(f"\n== The card for a chart\n\n{card['summary']}\n\n{card['detail']}")
             print(
-                f"\n== Serving until Ctrl-C\n\nAPI docs: {url}/docs\nReport:   {url}/models/depression/report",
-                flush=True,
+                f"\n== Serving until Ctrl-C\n\nAPI docs: {url}/docs\nReport:   {url}/models/pressure/report", flush=True
             )
             server.wait()
         finally:

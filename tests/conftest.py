@@ -2,6 +2,7 @@ import os
 import uuid
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # tests run side by side
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each of the many processes compiles the package again
 
 import hypothesis
 import psycopg

@@ -60,6 +60,7 @@ def test_without_keys_foreign_hosts_and_origins_are_refused(client):
         problem(client.get("/models", headers=headers), 403, "forbidden")
 
 
+@pytest.mark.slow
 def test_beyond_loopback_a_key_is_needed_from_the_start_and_the_log_says_how(tmp_path):
     with Site(tmp_path) as site:
         _, client = site.serve("--no-worker", "--host", "0.0.0.0")

@@ -137,7 +137,7 @@ def test_make_demo_works_twice_and_says_when_its_port_is_busy():
             try:
                 shown = "".join(takewhile(lambda line: not line.startswith("Report:"), demo.stdout))
                 family = demo.children(recursive=True)
-                assert "version 1 is active" in shown and "Stage 1: SSRI" in shown
+                assert all(each in shown for each in ("version 1 is active", "Stage 1: SSRI", "recommends second drug"))
                 assert httpx.post(
                     f"http://127.0.0.1:{port}/cds-services/depression", json=example("depression/chart.json")
                 ).json()["cards"]

@@ -167,6 +167,7 @@ def test_reading_is_bounded(clinic, mock, monkeypatch, answer, words):
     assert len(mock.seen) <= 21 and not any("elsewhere" in path for path, _ in mock.seen)
 
 
+@pytest.mark.slow
 def test_over_http_cards_and_feedback_are_counted_and_nothing_of_the_patient_is_kept(tmp_path, database_url, mock):
     now = datetime.now(UTC)
     call = mock.holding([panel(ago(3, now), 171.125, 100), smoking(ago(3, now))])

@@ -56,6 +56,7 @@ def test_a_jobs_life(tmp_path, database_url):
         eventually(lambda: not any(value in path.read_bytes() for path in tmp_path.glob("qregime.db*")))
 
 
+@pytest.mark.slow
 def test_a_restart_changes_no_answer_and_serve_leaves_no_process(tmp_path):
     request = {"model": "kept", "patient": {"measurements": {"x1": [0.3]}, "covariates": {"z1": 1}}}
     with Site(tmp_path) as site:

@@ -142,7 +142,10 @@ def test_the_page_in_a_browser(page, name):
         for each in (regime.provenance.data_sha256, *(notice.message.replace("`", "") for notice in regime.warnings))
     )
     assert all(label in text and label[:12] in plotted for stage in regime.stages for label in stage.treatments)
-    assert ("no bootstrap" in text, "Naive" in plotted) == (name == "no bootstrap", bool(regime.stages[0].calibration))
+    assert ("no bootstrap" in text, "Uncorrected" in plotted) == (
+        name == "no bootstrap",
+        bool(regime.stages[0].calibration),
+    )
     for width in (1200, 360):
         page.set_viewport_size({"width": width, "height": 800})
         assert page.evaluate("document.documentElement.scrollWidth") <= width

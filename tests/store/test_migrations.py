@@ -1,5 +1,6 @@
 import subprocess
 
+import pytest
 import sqlalchemy as sa
 from alembic.autogenerate import compare_metadata
 from alembic.runtime.migration import MigrationContext
@@ -19,6 +20,7 @@ def test_the_migrations_make_exactly_the_tables(database):
         assert compare_metadata(context, schema.metadata) == []
 
 
+@pytest.mark.slow
 def test_several_processes_can_migrate_at_once(database_url):
     options = {"env": environment(database_url=database_url), "stderr": subprocess.PIPE, "text": True}
     processes = [subprocess.Popen([*COMMAND, "migrate"], **options) for _ in range(4)]

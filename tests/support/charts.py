@@ -213,11 +213,11 @@ class Clinic:
     def call(self, resources, **options):
         return call_for(templates(Binding(**self.binding)), resources, **options)
 
-    def cards(self, call, servers=()):
+    def cards(self, call, servers=(), now=NOW):
         binding, recommender = Binding(**self.binding), Recommender(self.regime, qregime.Limits(), "id")
         assert binding_faults(binding, self.regime) == []
         service = Service("bp", binding, self.regime, recommender, "pressure version 3", servers)
-        card = service.answer(CdsRequest(**call), NOW).card
+        card = service.answer(CdsRequest(**call), now).card
         assert_conforms(response := json.loads(CdsResponse(cards=[card] if card else []).model_dump_json()))
         return [{key: value for key, value in each.items() if key != "uuid"} for each in response["cards"]]
 

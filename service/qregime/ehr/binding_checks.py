@@ -106,7 +106,10 @@ def _treatment_problems(binding: Binding, column: str, stage: FittedStage) -> It
     yield from _mapping_problems(mapping, stage.treatments)
     bound = {known_label(each, stage.treatments) for each in mapping}
     if unbound := [each for each in stage.treatments[1:] if each not in bound]:
-        yield f"Give the medication codes of {listed(unbound)}, or no order can show this stage to be behind."
+        yield (
+            f"Give the medication codes of {listed(unbound)}, or no order can show this stage to be behind. If one "
+            "takes no new order, as carrying on does, fit the model with it as the `reference`."
+        )
 
 
 def _mapping_problems(mapping: Mapping[str, Sequence[str]], labels: Sequence[str]) -> Iterator[str]:

@@ -18,7 +18,9 @@ from qregime.regime.model.wording import (
     follow_up_words,
     loss_cause,
     outcome_words,
+    point_estimate,
     shown_comparisons,
+    splits,
     treatment_name,
     verdicts,
 )
@@ -67,7 +69,8 @@ def render_report(regime: FittedRegime, heading: ModelSummary | None) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"figure": figure, "interval": confidence_interval, "comparator": comparator_name}
+    environment.filters |= {"figure": figure, "estimate": point_estimate, "interval": confidence_interval}
+    environment.filters |= {"comparator": comparator_name, "splits": splits}
     environment.filters |= {"count": "{:,}".format, "cause": loss_cause, "follow_up": follow_up_words}
     environment.globals["treatment_name"] = treatment_name
     better = f"{regime.spec.outcome.direction} is better"

@@ -64,7 +64,9 @@ def forest(corrected: Sequence[BlipCoefficient], naive: Sequence[BlipCoefficient
         axes.axvline(0, color=_GREY, linewidth=0.8)
         _whisker(axes, each, 0.3 if naive else 0.0, label="Corrected")
         if naive:
-            axes.plot(naive[at].estimate, -0.4, "D", color=_COLOURS[1], fillstyle="none", label="Naive (mean reading)")
+            axes.plot(
+                naive[at].estimate, -0.4, "D", color=_COLOURS[1], fillstyle="none", label="Uncorrected (mean reading)"
+            )
         axes.set(ylim=(-1, 1), yticks=[0], yticklabels=[_wrapped(each.term, 18)])
         axes.tick_params(axis="y", length=0)
         axes.tick_params(axis="x", labelsize=8)

@@ -111,10 +111,16 @@ def _equations(tailoring: Tailoring) -> list[str]:
     design, equations = tailoring.design, []
     for treatment, (intercept, *slopes) in zip(tailoring.treatments[1:], tailoring.psi.tolist(), strict=True):
         terms = (
-            f" {'−' if slope < 0 else '+'} {abs(slope):.6g} × {column.name}"
+            f" {'−' if slope < 0 else '+'} {_exactly(abs(slope))} × {column.name}"
             for slope, column in zip(slopes, design.blip[1:], strict=True)
         )
         equations.append(
-            f"{treatment} against {tailoring.treatments[0]}: {intercept:.6g}{''.join(terms)}".replace(": -", ": −")
+            f"{treatment} against {tailoring.treatments[0]}: {_exactly(intercept)}{''.join(terms)}".replace(
+                ": -", ": −"
+            )
         )
     return equations
+
+
+def _exactly(coefficient: float) -> str:
+    return figure(coefficient, digits=6).replace(",", "")

@@ -1,5 +1,6 @@
 """A level that few patients have may be a stray cell, which could hold anything. Messages give its rows instead."""
 
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
@@ -14,12 +15,8 @@ from qregime.regime.spec.fields import Spec
 
 def rare_levels(cohort: Cohort, spec: Spec) -> Iterator[Notice]:
     for name in (name for stage in spec.stages for name in stage.factors):
-        if rows := [row for own in _rare(cohort, name).values() for row in own]:
-            yield Notice(
-                code="rare_level",
-                message=f"Fewer than {SHARED} patients have the level of {name!r} in {in_rows(rows)}. Correct it if "
-                "it is a misspelling, or merge it with another.",
-            )
+        if advice := _advice(cohort, name):
+            yield Notice(code="rare_level", message=advice)
 
 
 def discreet_notices(notices: Iterable[Notice], cohort: Cohort) -> tuple[Notice, ...]:
@@ -31,9 +28,25 @@ def discreet_errors(cohort: Cohort) -> Iterator[None]:
     try:
         yield
     except QregimeError as error:
-        raise QregimeError(
-            error.code, [fault(each.location, _discreet(each.message, cohort)) for each in error.errors]
-        ) from None
+        # A rare base level is in no term's name, yet makes the factor's other terms collinear.
+        named = [name for name in cohort.levels if any(_has_term(each.message, name) for each in error.errors)]
+        causes = [fault(f"data.{name}", advice) for name in named if (advice := _advice(cohort, name))]
+        faults = [fault(each.location, _discreet(each.message, cohort)) for each in error.errors]
+        raise QregimeError(error.code, causes + faults) from None
+
+
+def _has_term(message: str, factor: str) -> bool:
+    return bool(re.search(rf"(?<![\w.]){re.escape(factor)}`?\[", message))
+
+
+def _advice(cohort: Cohort, name: str) -> str | None:
+    rows = [row for own in _rare(cohort, name).values() for row in own]
+    return (
+        f"Fewer than {SHARED} patients have the level of {name!r} in {in_rows(rows)}. Correct it if it is a "
+        "misspelling, or merge it with another."
+        if rows
+        else None
+    )
 
 
 def _discreet(message: str, cohort: Cohort) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from qregime.regime.base.document import Notice
 from qregime.regime.base.errors import QregimeError
 from qregime.regime.model.evaluation import Evaluation
-from qregime.regime.model.wording import NO_OVERLAP, confidence_interval, figure
+from qregime.regime.model.wording import NO_OVERLAP, confidence_interval, point_estimate
 from qregime.regime.spec.fields import Spec
 
 _WITHOUT_OVERLAP = 0.05  # of a stage's patients
@@ -23,7 +23,7 @@ def evaluation_warnings(evaluation: Evaluation, spec: Spec) -> Iterator[Notice]:
         yield Notice(
             code="no_proven_gain",
             message="The regime is not shown to be better than the care observed: the difference is "
-            f"{figure(gain.estimate)} ({confidence_interval(gain)}), where {spec.outcome.direction} is better. {cause}",
+            f"{point_estimate(gain)} ({confidence_interval(gain)}), where {spec.outcome.direction} is better. {cause}",
         )
     advice = (
         " If it was not open, say so with `treatment.allowed`. If the stage was randomised, set its "

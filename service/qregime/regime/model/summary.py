@@ -15,7 +15,9 @@ from qregime.regime.model.wording import (
     follow_up_words,
     loss_cause,
     outcome_words,
+    point_estimate,
     shown_comparisons,
+    splits,
     step_name,
     verdicts,
 )
@@ -50,7 +52,7 @@ def summarise(regime: FittedRegime) -> Summary:
         naive = [figure(each.estimate) for each in stage.naive_blip] or [""] * len(stage.blip)
         for each, plain in zip(stage.blip, naive, strict=True):
             rows.append(
-                [each.treatment, each.term, figure(each.estimate), figure(each.se), confidence_interval(each), plain]
+                [each.treatment, each.term, point_estimate(each), figure(each.se), confidence_interval(each), plain]
             )
         lines = [
             f"Stage {stage.stage}, {stage.patients:,} patients: the blip against {_references(design)}",
@@ -88,9 +90,12 @@ def _warnings(notices: Sequence[Notice]) -> list[str]:
 
 def _values(evaluation: Evaluation, comparisons: Sequence[Comparison], level: str) -> str:
     rows = [["Regime", "Value", level, "Learned less this", level]]
-    rows.append(["Learned regime", figure(evaluation.value.estimate), confidence_interval(evaluation.value), "", ""])
+    rows.append(["Learned regime", point_estimate(evaluation.value), confidence_interval(evaluation.value), "", ""])
     for comparison in comparisons:
-        cells = ((figure(each.estimate), confidence_interval(each)) for each in (comparison.value, comparison.gain))
+        cells = (
+            (point_estimate(each, evaluation.value), confidence_interval(each, evaluation.value))
+            for each in (comparison.value, comparison.gain)
+        )
         rows.append([comparator_name(comparison), *(cell for pair in cells for cell in pair)])
     return table(rows, 1)
 
@@ -100,7 +105,7 @@ def _evaluation(evaluation: Evaluation, outcome: Outcome, level: str) -> str:
         *verdicts(evaluation, outcome),
         _values(evaluation, shown_comparisons(evaluation.comparisons, outcome.sign), level),
     ]
-    lines.append(f"  Cross-fitted and doubly robust: {evaluation.folds} folds, {evaluation.repeats} times.")
+    lines.append(f"  Cross-fitted and doubly robust: {splits(evaluation)}.")
     for each in evaluation.stages:
         lines.append(
             f"  Stage {each.stage}: {each.followed:,} of {each.patients:,} followed the regime"

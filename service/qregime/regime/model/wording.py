@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from decimal import Decimal
 
 from qregime.regime.model.evaluation import Evaluation
 from qregime.regime.model.parts import Comparison, Estimate, Flow, Loss
@@ -10,6 +11,7 @@ from qregime.regime.spec.fields import Outcome
 
 NO_OVERLAP = "Too many patients had next to no chance of one of their options for any gain to be shown."
 _MOST_SHOWN = 9
+_ROUNDING_ERROR = 1e-13  # what arithmetic leaves of a true 0
 _CAUSES = {
     "missing_outcome": "without the outcome {!r}",
     "missing_input": "without {!r}",
@@ -19,11 +21,29 @@ _CAUSES = {
 }
 
 
-def figure(value: float | None) -> str:
-    """Three significant digits, and every whole one."""
+def figure(value: float | None, scale: float | None = None, digits: int = 3) -> str:
+    """To so many significant digits of `scale`, or else of its own, with every whole one and no exponent."""
     if value is None:
         return ""
-    return f"{value:,.0f}" if 999.5 <= abs(value) < 1e15 else f"{value + 0.0:#.3g}".rstrip(".")
+    if abs(value) < _ROUNDING_ERROR:
+        return "0"
+    size = scale if scale and scale > max(_ROUNDING_ERROR, abs(value) * 1e-9) else abs(value)
+    exponent = Decimal(f"{size:.{digits}g}").adjusted()
+    return f"{value:,.{max(0, digits - 1 - exponent)}f}"
+
+
+def point_estimate(estimate: Estimate, like: Estimate | None = None) -> str:
+    """With the decimals that its interval needs, or that of `like`, so that a table's figures line up."""
+    return figure(estimate.estimate, _width(like or estimate))
+
+
+def confidence_interval(estimate: Estimate, like: Estimate | None = None) -> str:
+    width = _width(like or estimate)
+    return "" if estimate.lower is None else f"{figure(estimate.lower, width)} to {figure(estimate.upper, width)}"
+
+
+def _width(estimate: Estimate) -> float | None:
+    return None if estimate.lower is None or estimate.upper is None else estimate.upper - estimate.lower
 
 
 def outcome_words(outcome: Outcome) -> str:
@@ -77,10 +97,6 @@ def _unit(outcome: Outcome) -> str:
     return f" {outcome.unit}" if outcome.unit else ""
 
 
-def confidence_interval(estimate: Estimate) -> str:
-    return "" if estimate.lower is None else f"{figure(estimate.lower)} to {figure(estimate.upper)}"
-
-
 def treatment_name(column: str, label: str) -> str:
     """A label such as 1 or yes says nothing without its column's name."""
     return f"{column} = {label}" if re.fullmatch(r"-?[0-9.]+|yes|no|true|false", label, re.IGNORECASE) else label
@@ -116,6 +132,10 @@ def verdicts(evaluation: Evaluation, outcome: Outcome) -> list[str]:
         better = _better(evaluation.shows_gain(fixed, sign))
         lines.append(f"It is {better} than the best single treatment for all, of the {len(fixed)} compared.")
     return lines + [NO_OVERLAP] * evaluation.lacks_overlap
+
+
+def splits(evaluation: Evaluation) -> str:
+    return f"{evaluation.folds} folds" + f", {evaluation.repeats} times" * (evaluation.repeats > 1)
 
 
 def shown_comparisons(comparisons: Sequence[Comparison], sign: float) -> list[Comparison]:

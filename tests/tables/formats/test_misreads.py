@@ -220,6 +220,14 @@ def test_labels_that_were_merged_are_warned_of_and_can_be_kept_apart(levels):
         regime.recommend({"covariates": {"g": "401.90" if "401.9" in levels else "UNKNOWN"}})
 
 
+def test_a_stray_cell_that_became_the_base_level_is_found_by_its_row():
+    frame = trial(["F", "M"])
+    frame.loc[0, "g"] = "Ask the ward"
+    with refused("not_estimable", "data.g", "in row 1.") as caught:
+        qregime.fit(frame, one_stage({"factors": ["g"]}))
+    assert "ward" not in str(caught.value)
+
+
 def test_no_message_quotes_a_stray_cell():
     frame = trial(["F", "M"])
     frame.loc[0, "g"] = "Smith's ward"

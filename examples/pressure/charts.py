@@ -1,0 +1,66 @@
+"""Prints the CDS Hooks call that an EHR would make for a made-up patient. Its dates are counted back from today."""
+
+import argparse
+import json
+from datetime import UTC, datetime, timedelta
+from uuid import uuid4
+
+HYPERTENSION, GOUT = "59621000", "90560007"
+BASELINE = {107: 164, 100: 158, 93: 161}
+# Conditions, systolic pressures by how many days ago, and how many days ago amlodipine was ordered.
+CHARTS = {
+    "untreated": ([HYPERTENSION, GOUT], {14: 171, 7: 166, 0: 174}, None),
+    "just-started": ([HYPERTENSION], {24: 164, 17: 158, 0: 150}, 10),
+    "responder": ([HYPERTENSION], BASELINE | {0: 131}, 90),
+    "uncontrolled": ([HYPERTENSION], BASELINE | {7: 159, 0: 163}, 90),
+    "healthy": ([], {0: 118}, None),
+}
+
+
+def ago(days):
+    return (datetime.now(UTC) - timedelta(days=days, hours=1)).isoformat(timespec="seconds")
+
+
+def concept(system, code):
+    return {"coding": [{"system": system, "code": code}]}
+
+
+def bundle(kind, resources):
+    common = {"resourceType": kind, "subject": {"reference": "Patient/example"}}
+    entries = [{"resource": common | {"id": str(uuid4())} | each} for each in resources]
+    return {"resourceType": "Bundle", "type": "searchset"} | ({"entry": entries} if entries else {})
+
+
+def reading(days, systolic):
+    return {
+        "status": "final",
+        "code": concept("http://loinc.org", "8480-6"),
+        "effectiveDateTime": ago(days),
+        "valueQuantity": {"value": systolic, "system": "http://unitsofmeasure.org", "code": "mm[Hg]"},
+    }
+
+
+def amlodipine(days):
+    drug = concept("https://example.org/drugs", "amlodipine-5")
+    return {"status": "active", "intent": "order", "medicationCodeableConcept": drug, "authoredOn": ago(days)}
+
+
+def call(name):
+    conditions, pressures, started = CHARTS[name]
+    readings = bundle("Observation", [reading(days, pressures[days]) for days in sorted(pressures)])
+    prefetch = {
+        "patient": {"resourceType": "Patient", "id": "example", "birthDate": ago(72 * 366)[:10]},
+        "conditions": bundle("Condition", [{"code": concept("http://snomed.info/sct", each)} for each in conditions]),
+        "orders": bundle("MedicationRequest", [amlodipine(started)] if started else []),
+        "encounters": bundle("Encounter", []),
+        "observations_sbp1": readings,
+        "observations_sbp2": readings,
+    }
+    context = {"userId": "Practitioner/example", "patientId": "example"}
+    return {"hook": "patient-view", "hookInstance": str(uuid4()), "context": context, "prefetch": prefetch}
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("chart", choices=CHARTS)
+    print(json.dumps(call(parser.parse_args().chart), indent=2))
