@@ -12,10 +12,10 @@ from typing import get_args
 
 import pytest
 
-from qregime import Spec
-from qregime.ehr.binding import Binding
+from qregime import Limits, Spec
 from qregime.ehr.service import Reason
 from qregime.regime.base.errors import Code
+from qregime.regime.spec.plan import Plan
 from qregime.settings import Settings
 from tests.support.data import EXAMPLES, ROOT, example
 from tests.support.service import served
@@ -47,7 +47,8 @@ def test_a_pages_commands_run_beside_the_demo(page, tmp_path):
     (tmp_path / "examples").symlink_to(EXAMPLES)
     steps = blocks(page, "sh", "python")
     with served(tmp_path) as (site, client):
-        client.fitted("depression", example("depression/spec.json"), (EXAMPLES / "depression/trial.csv").read_bytes())
+        for name, table in (("depression", "trial.csv"), ("pressure", "visits.csv")):
+            client.fitted(name, example(f"{name}/spec.json"), (EXAMPLES / name / table).read_bytes())
         url = str(client.base_url).rstrip("/")
         script = "set -e\n"
         for language, code, shown in steps:
@@ -63,10 +64,34 @@ def test_a_pages_commands_run_beside_the_demo(page, tmp_path):
         assert not shown or shows(json.loads(shown), json.loads(output)), output
 
 
-@pytest.mark.parametrize(("page", "model"), [("fitting.md", Spec), ("integration.md", Binding)])
-def test_a_document_shown_by_itself_is_valid(page, model):
-    [(_, text, _)] = blocks(page, "json")
-    assert model.model_validate_json(text)
+def merged(base, more):
+    return base | {
+        key: merged(base[key], each) if isinstance(base.get(key), dict) else each for key, each in more.items()
+    }
+
+
+def designs():
+    """What each row adds to the first spec, and where. A row without a description goes on from the one above."""
+    found = []
+    for about, where, fields in re.findall(
+        r'^\|(.*)\| (.*) \| `(".*)` \|$', PAGES["designs.md"].read_text(), re.MULTILINE
+    ):
+        found += [[]] if about.strip() else []
+        found[-1].append((where, json.loads(f"{{{fields}}}")))
+    assert len(found) > 10
+    return found
+
+
+@pytest.mark.parametrize("additions", designs())
+def test_each_design_gives_a_sound_spec(additions):
+    [(_, text, _)] = blocks("designs.md", "json")
+    spec = json.loads(text)
+    for where, fields in additions:
+        if where == "the spec":
+            spec = merged(spec, fields)
+        for at in {"the spec": [], "stage 1": [0], "stage 2": [1], "each stage": [0, 1]}[where]:
+            spec["stages"][at] = merged(spec["stages"][at], fields)
+    assert Plan.of(Spec(**spec), Limits()).spec != Plan.of(Spec.model_validate_json(text), Limits()).spec
 
 
 def test_every_setting_is_listed_with_its_default():

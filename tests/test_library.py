@@ -112,6 +112,7 @@ def test_coefficients_and_the_page():
     assert regime._repr_html_().startswith('<iframe sandbox srcdoc="&lt;!doctype html')
 
 
+@pytest.mark.slow
 def test_the_commands_need_no_service_and_print_accents_in_any_locale(tmp_path):
     def command(*arguments):
         environment = os.environ | {"LC_ALL": "C", "PYTHONCOERCECLOCALE": "0", "PYTHONUTF8": "0", "QREGIME_URL": "none"}
