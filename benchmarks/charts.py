@@ -41,10 +41,11 @@ def run():
         [taken] = medians(31, ask)
         yield "A card for a chart of 2,000 resources", f"{taken * 1000:.0f} ms", "< 100 ms", taken < 0.1
 
-        junk, patient = (
-            {"measurements": {"sbp": ["NA"] * 1_500_000}},
-            {"measurements": {"sbp": [150, 160], "dbp": [90]}, "covariates": {"age": 50, "sex": "F", "smoker": "no"}},
-        )
+        junk = {"measurements": {"sbp": ["NA"] * 1_500_000}}
+        patient = {
+            "measurements": {"sbp": [150, 160], "dbp": [90]},
+            "covariates": {"age": 50, "sex": "F", "smoker": "no"},
+        }
         call["prefetch"]["observations_sbp"]["entry"] *= 30
         bodies = {
             "7.5 MB of NA readings": ("/recommend", {"model": "pressure", "patient": junk}),

@@ -102,7 +102,9 @@ def test_every_setting_is_listed_with_its_default():
 
 
 def test_every_error_and_warning_code_is_listed():
-    source = "".join(path.read_text() for path in (ROOT / "service").rglob("*.py") if path.parent.name != "ehr")
+    source = "".join(
+        path.read_text() for path in (ROOT / "service").rglob("*.py") if "ehr" not in path.relative_to(ROOT).parts
+    )
     for page, codes in (
         ("integration.md", get_args(Code)),
         ("method.md", re.findall(r'(?:Notice|warn)\(\s*code="(\w+)"', source)),

@@ -132,10 +132,8 @@ def test_what_a_hospital_asks_for(tmp_path, database_url):
         tmp_path, database_url, max_queued_seconds=4, activate_first_version=False, database_url_file=tmp_path / "url"
     ) as site:
         del site.environment["QREGIME_DATABASE_URL"]
-        key, expired = (
-            site.key("admin"),
-            site.run("keys", "create", "--scope", "admin", "--expires-in-days", "0").stdout,
-        )
+        key = site.key("admin")
+        expired = site.run("keys", "create", "--scope", "admin", "--expires-in-days", "0").stdout
         _, client = site.serve("--no-worker")
         problem(client.get("/models", headers=bearer(expired.strip())), 401, "unauthorized")
         client.headers.update(bearer(key))

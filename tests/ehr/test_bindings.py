@@ -4,8 +4,8 @@ from datetime import UTC, datetime
 import pytest
 from fhir.resources.R4B.bundle import Bundle
 
-from qregime.ehr.binding import Binding
-from qregime.ehr.binding_checks import binding_faults
+from qregime.ehr.binding.checks import binding_faults
+from qregime.ehr.binding.fields import Binding
 from tests.support import charts
 from tests.support.charts import BINDING, DRUG_A, DRUG_B, SBP
 from tests.support.data import example

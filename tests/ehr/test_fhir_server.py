@@ -11,9 +11,9 @@ from urllib.parse import unquote
 import pytest
 
 from qregime.addresses import is_under
-from qregime.ehr import server
-from qregime.ehr.binding import Binding
-from qregime.ehr.queries import templates
+from qregime.ehr.binding.fields import Binding
+from qregime.ehr.binding.queries import templates
+from qregime.ehr.chart import server
 from qregime.settings import Settings
 from qregime.store import schema
 from qregime.store.database import Database

@@ -5,9 +5,9 @@ import json
 import pytest
 
 import qregime
-from qregime.ehr.binding import Binding
-from qregime.ehr.queries import templates
-from qregime.ehr.units import conversion
+from qregime.ehr.binding.fields import Binding
+from qregime.ehr.binding.queries import templates
+from qregime.ehr.chart.units import conversion
 from tests.support.charts import (
     BINDING,
     DRUG_A,

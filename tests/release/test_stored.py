@@ -138,9 +138,8 @@ def test_its_worker_can_neither_take_nor_destroy_a_job_that_it_cannot_read(relea
         waiting, stranded = client.upload("m", spec, frame), client.upload("m", spec, frame)
         with closing(Database(database_url)) as database:
             DBOSClient(system_database_engine=database.engine).delete_workflow(stranded.json()["id"])
-        eventually(
-            lambda: len(old.events("queueing a stranded job again")) > 1
-        )  # so it has taken it once, and failed to
+        # So it has taken it once, and failed to.
+        eventually(lambda: len(old.events("queueing a stranded job again")) > 1)
         assert {client.job(each)["status"] for each in (waiting, stranded)} == {"queued"}
 
         new.start("worker")

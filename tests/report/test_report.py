@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import qregime
-from qregime.ehr.advice import Advice
+from qregime.ehr.cards.advice import Advice
 from qregime.regime.model.listing import ModelSummary
 from qregime.report.page import render_report
 from qregime.report.profiles import Tailoring

@@ -13,10 +13,10 @@ from fhir.resources.R4B.patient import Patient
 from jsonschema import Draft202012Validator
 
 import qregime
-from qregime.ehr.binding import Binding
-from qregime.ehr.binding_checks import binding_faults
+from qregime.ehr.binding.checks import binding_faults
+from qregime.ehr.binding.fields import Binding
+from qregime.ehr.binding.queries import templates
 from qregime.ehr.hooks import CdsRequest, CdsResponse
-from qregime.ehr.queries import templates
 from qregime.ehr.service import Service
 from qregime.regime.recommending.recommender import Recommender
 

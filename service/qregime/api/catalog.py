@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from qregime.api.together import Together
-from qregime.ehr.binding import Binding
+from qregime.ehr.binding.fields import Binding
 from qregime.logs import log
 from qregime.regime.base.limits import Limits
 from qregime.regime.model.listing import ModelSummary

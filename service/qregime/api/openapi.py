@@ -10,7 +10,7 @@ from pydantic.json_schema import models_json_schema
 
 from qregime.api.routes import cds, fits, models, recommend, running
 from qregime.api.uploads import TableUpload
-from qregime.ehr.binding import Binding
+from qregime.ehr.binding.fields import Binding
 from qregime.ehr.hooks import CdsRequest
 from qregime.jobs.messages import FitRequest
 from qregime.problems import Problem

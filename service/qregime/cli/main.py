@@ -146,10 +146,8 @@ def _reads_a_table(command: Callable[..., None]) -> Callable[..., None]:
         command(options={name: given.pop(name) for name in added}, **given)
 
     parameters = [*(each for name, each in own.items() if name != "options"), *added.values()]
-    vars(run)["__signature__"], run.__annotations__ = (
-        Signature(parameters),
-        {each.name: each.annotation for each in parameters},
-    )
+    vars(run)["__signature__"] = Signature(parameters)
+    run.__annotations__ = {each.name: each.annotation for each in parameters}
     return run
 
 

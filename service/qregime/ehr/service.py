@@ -6,17 +6,17 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta, timezone
 from typing import Literal, TypeAlias
 
-from qregime.ehr.binding import Binding, known_label
-from qregime.ehr.cards import CardWriter
-from qregime.ehr.chart import Chart, Evidence
-from qregime.ehr.conditions import conditions_of, holds
+from qregime.ehr.binding.conditions import conditions_of, holds
+from qregime.ehr.binding.fields import Binding, known_label
+from qregime.ehr.binding.queries import templates
+from qregime.ehr.cards.writer import CardWriter
+from qregime.ehr.chart.evidence import Chart, Evidence
+from qregime.ehr.chart.inputs import InputReader
+from qregime.ehr.chart.prefetch import Prefetch
+from qregime.ehr.chart.server import server_of
+from qregime.ehr.chart.windows import opening
 from qregime.ehr.fhir import When
 from qregime.ehr.hooks import Card, CdsRequest, CdsService
-from qregime.ehr.inputs import InputReader
-from qregime.ehr.observations import opening
-from qregime.ehr.prefetch import Prefetch
-from qregime.ehr.queries import templates
-from qregime.ehr.server import server_of
 from qregime.regime.base.arrays import Values
 from qregime.regime.base.errors import QregimeError
 from qregime.regime.formulas.expression import Expression

@@ -2,8 +2,8 @@
 
 import sqlalchemy as sa
 
-from qregime.ehr.binding import Binding
-from qregime.ehr.binding_checks import binding_faults, unused_inputs
+from qregime.ehr.binding.checks import binding_faults, unused_inputs
+from qregime.ehr.binding.fields import Binding
 from qregime.regime.base.errors import QregimeError, fault, refuse_any
 from qregime.store import audit, models, schema
 from qregime.store.database import lock_catalog

@@ -7,7 +7,7 @@ from uuid import uuid4
 
 import sqlalchemy as sa
 
-from qregime.ehr.cards import OVERRIDE_REASONS
+from qregime.ehr.cards.writer import OVERRIDE_REASONS
 from qregime.ehr.hooks import Feedback
 from qregime.ehr.service import Answer
 from qregime.regime.base.document import Document

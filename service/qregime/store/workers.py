@@ -21,9 +21,8 @@ def live_here(connection: sa.Connection) -> bool:
 
 def beat(connection: sa.Connection, worker_id: str, timeout: float) -> None:
     now = _clock(connection)
-    expired = (
-        sa.select(_table.c.id).where(_table.c.expires_at < now).with_for_update(skip_locked=True)
-    )  # a frozen worker holds its own
+    # A frozen worker holds its own.
+    expired = sa.select(_table.c.id).where(_table.c.expires_at < now).with_for_update(skip_locked=True)
     sign_off(connection, worker_id)
     connection.execute(sa.delete(_table).where(_table.c.id.in_(expired)))
     connection.execute(sa.insert(_table).values(id=worker_id, expires_at=now + timeout))

@@ -13,7 +13,8 @@ from qregime.regime.spec.plan import Plan
 from qregime.tables.categories import Categories
 from qregime.tables.course import NO_CHOICE, FollowUp
 from qregime.tables.flow import loss_warnings, patient_flow
-from qregime.tables.judging import Judge, check_labels
+from qregime.tables.judging import Judge
+from qregime.tables.named_labels import check_labels
 from qregime.tables.options import ReadRequest
 from qregime.tables.survival import check_horizon
 from qregime.tables.table import Table

@@ -7,20 +7,19 @@ import numpy as np
 
 from qregime.regime.base.arrays import Floats, Integers, Mask, Values, as_values
 from qregime.regime.base.document import Notice
-from qregime.regime.base.errors import in_rows, listed
+from qregime.regime.base.errors import listed
 from qregime.regime.base.labels import code_of
 from qregime.regime.calibration.readings import mean_reading
 from qregime.regime.cohort import FOLLOWED
-from qregime.regime.diagnostics.significance import f_test, with_square
 from qregime.regime.formulas.expression import Expression
 from qregime.regime.spec.plan import Plan
 from qregime.tables.categories import Categories
-from qregime.tables.judging import Judge, check_labels
+from qregime.tables.judging import Judge
+from qregime.tables.leavers import BLANKED, doubts_about_leavers
+from qregime.tables.named_labels import check_labels
 from qregime.tables.survival import Clock
 
 NO_CHOICE = "If they had no choice there, as responders who continue, say so with `eligible` or `treatment.allowed`."
-BLANKED = "An arm called NA is read as empty, and pandas reads None so too, unless given `keep_default_na=False`."
-_SELECTED = 0.02  # the least share of the variance of entering that can matter
 _LAST_SEEN = "For a patient who was lost, give the time when they were last seen, and 0 for the event."
 _IF_LOST = "If they were lost, `missing: adjust` keeps what is known of them; `missing: drop` can bias the regime."
 
@@ -179,7 +178,8 @@ class FollowUp:
         if index > 1 and (unused := has_one & before.ineligible).any():
             message = (
                 f"Patients who were not eligible at stage {index} have a treatment at stage {index + 1}, in "
-                f"{self._rows(unused)}. They are taken to have left care, so it is not used. If they only had no "
+                f"{self._judge.in_rows(unused)}. They are taken to have left care, so it is not used. If they only "
+                "had no "
                 f"choice at stage {index}, give them one open option there with `treatment.allowed`, in place of "
                 "`eligible`."
             )
@@ -227,10 +227,8 @@ class FollowUp:
     def _lose_lacking(self, index: int, name: str, patients: Mask, advice: str = "") -> None:
         column, problem = name, "A value is missing"
         if measurement := self._spec.measurements.get(name):
-            column, problem = (
-                measurement.columns[0],
-                f"There is no reading of {name!r} in any of {listed(measurement.columns)}",
-            )
+            column = measurement.columns[0]
+            problem = f"There is no reading of {name!r} in any of {listed(measurement.columns)}"
         if all(map(self._judge.has, measurement.columns if measurement else [name])):
             advice = advice or "Fill it in." + f" {NO_CHOICE}" * bool(index)
             self._lose(index, "missing_input", column, patients & self.lacks(name), problem, advice)
@@ -268,49 +266,15 @@ class FollowUp:
             if not self._plan.conditions[index].eligible:
                 untreated = stage.reached & (stage.eligibility == 0)
                 stage.eligibility[untreated & self.lost] = np.nan  # they may have left, or gone on unseen
-                self._note_leavers(index, untreated & ~self.lost)
+                self.notices += doubts_about_leavers(
+                    self._judge,
+                    self._spec,
+                    index,
+                    untreated & ~self.lost,
+                    stage.entered,
+                    self.stages[0].entered & (stage.eligibility == 0),
+                )
         if outcome.column:
             return parts[0]
         total: Floats = np.nansum(parts, axis=0)
         return total / np.maximum(steps, 1) if outcome.combine == "mean" else total
-
-    def _note_leavers(self, index: int, left: Mask) -> None:
-        """Signs that those who seem to have left before a stage did not."""
-        stage, judge = self._spec.stages[index], self._judge
-        for column in (self._spec.outcome.per_stage or ())[index : index + 1]:
-            if count := int(
-                (judge.filled(column) & self.stages[0].entered & (self.stages[index].eligibility == 0)).sum()
-            ):
-                message = (
-                    f"{count:,} patients have a value of {column!r} but no treatment at its stage. They are taken to "
-                    "have left before it, and the value is not used. Check that no treatment was lost."
-                )
-                self.notices.append(Notice(code="unused_outcomes", message=message))
-        columns = [column for each in stage.measurements.values() for column in each.columns] or stage.covariates
-        if columns and (read := left & np.any([judge.filled(column) for column in columns], axis=0)).any():
-            message = (
-                f"{read.sum():,} patients have stage {index + 1}'s {'readings' if stage.measurements else 'inputs'} "
-                f"but no {stage.treatment.column!r}, in {self._rows(read)}, and are taken to have left care. "
-                f"{BLANKED} If what was recorded ended their care, say how with `eligible`."
-            )
-            self.notices.append(Notice(code="readings_without_treatment", message=message))
-            if not self._spec.calibrates_all_read and not self._spec.naive:
-                self._note_selection(index, read)
-
-    def _note_selection(self, index: int, left: Mask) -> None:
-        """Whether a stage's own readings decided who entered it. Those who left are in no cohort to be tested later."""
-        entered = np.where(left, 0.0, np.where(self.stages[index].entered, 1.0, np.nan))
-        means = {
-            name: mean_reading(np.clip(np.array([*map(self._judge.unjudged, each.columns)]).T, -1e50, 1e50))
-            for name, each in self._spec.stages[index].measurements.items()
-        }
-        if names := [name for name, mean in means.items() if f_test(entered, with_square(mean)).stands(1, _SELECTED)]:
-            message = (
-                f"Who entered stage {index + 1} goes with its own readings of {listed(names)}, and it is calibrated on "
-                "them alone, so its blips are biased. Set `calibration: joint`, which takes everyone who was read, and "
-                "say who enters with `eligible`. If the true state decided and not the readings, keep to `history`."
-            )
-            self.notices.append(Notice(code="selective_entry", message=message))
-
-    def _rows(self, patients: Mask) -> str:
-        return in_rows(self._judge.rows[patients].tolist())

@@ -14,7 +14,8 @@ from qregime.regime.formulas.categories import Levels
 from qregime.regime.model.parts import Flow, Loss
 from qregime.regime.model.wording import loss_cause
 from qregime.regime.spec.fields import Spec
-from qregime.tables.course import BLANKED, NO_CHOICE, FollowUp
+from qregime.tables.course import NO_CHOICE, FollowUp
+from qregime.tables.leavers import BLANKED
 
 _LEVEL = 0.01
 _SMALLEST_GAP = 0.05  # between two arms' shares lost

@@ -187,11 +187,9 @@ class _Gatherer:
         counted = np.cumsum(new_patient | (np.diff(occasions[order], prepend=np.nan) != 0))
         ranks = np.empty(len(order), dtype=np.int64)
         ranks[order] = counted - np.maximum.accumulate(counted * new_patient)
-        most, location, limits = (
-            int(ranks.max(initial=0)) + 1,
-            f"spec.gather.{next(iter(readings))}",
-            self._request.limits,
-        )
+        most = int(ranks.max(initial=0)) + 1
+        location = f"spec.gather.{next(iter(readings))}"
+        limits = self._request.limits
         limits.check("max_readings", most, location, "occasions for one patient", "Narrow its `where`.")
         limits.check("max_cells", most * len(self._first) * len(readings), location, "occasions × patients")
         series, end = {}, 0

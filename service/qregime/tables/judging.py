@@ -1,16 +1,14 @@
 """Judges a table's cells against the spec, and gathers the faults so that all can be told at once."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 import numpy as np
 
 from qregime.regime.base.arrays import Floats, Integers, Mask
 from qregime.regime.base.document import Notice
-from qregime.regime.base.errors import Fault, fault, in_rows, listed, refuse_any, suggestion
-from qregime.regime.formulas.categories import compared
+from qregime.regime.base.errors import fault, in_rows, listed, refuse_any
 from qregime.regime.spec.fields import Measurement, Treatment
-from qregime.regime.spec.plan import Plan, location_of
 from qregime.tables.categories import Categories, identities
 from qregime.tables.formats.encoding import assumed_encoding
 from qregime.tables.numbers import read_numbers
@@ -217,6 +215,9 @@ class Judge:
             before, _, after = message.rpartition("{}")
             self.fault(column, before + in_rows(self._table.origins.get(column, self.rows)[rows].tolist()) + after)
 
+    def in_rows(self, patients: Mask) -> str:
+        return in_rows(self.rows[patients].tolist())
+
     def fault(self, column: str, message: str) -> None:
         self.faults.append(fault(f"data.{column}" if column else "data", message))
 
@@ -236,19 +237,3 @@ class Judge:
             column, rounded, "A code in {} has more digits than a number can hold exactly. Store the column as text."
         )
         return not rounded.any()
-
-
-def check_labels(plan: Plan, index: int, categories: Mapping[str, Categories]) -> None:
-    """A label that the spec names and the patients never have is usually a misspelling."""
-    refuse_any("invalid_spec", list(dict.fromkeys(_label_faults(plan, index, categories))))
-
-
-def _label_faults(plan: Plan, index: int, categories: Mapping[str, Categories]) -> Iterator[Fault]:
-    named = [(part, *pair) for part, each in plan.expressions(index) for pair in compared(each)]
-    column = plan.spec.stages[index].treatment.column
-    named += [(f"treatment.allowed.{label}", column, label) for label in plan.conditions[index].allowed]
-    for part, name, constant in named:
-        if name in categories and categories[name].code(constant) < 0:
-            hint = suggestion(str(constant), categories[name].shared_labels) or " Correct the label, or leave it out."
-            message = f"No patient who could be fitted there has {str(constant)!r} for {name!r}.{hint}"
-            yield fault(location_of(index, part), message)

@@ -140,11 +140,9 @@ def test_without_the_reference_blips_and_intervals_are_against_the_first_open_op
     answer = regime.recommend(patient | {"exclude": {"a1": [0]}}).stages[0]
 
     x, sd = answer.calibrated["x1"].estimate, answer.calibrated["x1"].sd
-    contrast, psi, covariance = (
-        np.array([-1, -x, 1, x]),
-        estimates(regime.stages[0].blip),
-        np.array(regime.stages[0].blip_covariance),
-    )
+    contrast = np.array([-1, -x, 1, x])
+    psi = estimates(regime.stages[0].blip)
+    covariance = np.array(regime.stages[0].blip_covariance)
     margin = stats.norm.ppf(0.975) * np.sqrt(contrast @ covariance @ contrast)
     assert [each.value for each in answer.options] == [each.value for each in whole.options[1:]]
     assert [each.blip for each in answer.options] == pytest.approx([0, contrast @ psi])
@@ -195,10 +193,8 @@ def test_no_path_recommends_a_treatment_that_is_not_open(data):
         '{"method": "dwols", "calibration": "history", "nonlinear": "expected"}',
         '{"calibration": "mean"}',
     ]
-    regime, readings = (
-        restricted(data.draw(st.sampled_from(options))),
-        st.lists(st.floats(-3, 3), min_size=1, max_size=2),
-    )
+    regime = restricted(data.draw(st.sampled_from(options)))
+    readings = st.lists(st.floats(-3, 3), min_size=1, max_size=2)
     covariates = {
         "age": data.draw(st.floats(30, 80)),
         "site": "east",

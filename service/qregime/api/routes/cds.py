@@ -11,7 +11,7 @@ from qregime.api.bodies import parsed
 from qregime.api.context import call_of
 from qregime.api.examples import example
 from qregime.api.operations import Limit, Offset, Page, json_response, operation, router
-from qregime.ehr.binding import Binding
+from qregime.ehr.binding.fields import Binding
 from qregime.ehr.hooks import CdsRequest, CdsResponse, CdsServices, FeedbackReceipt, FeedbackRequest
 from qregime.ehr.service import Answer, Service, describe_service
 from qregime.regime.base.document import Document

@@ -40,12 +40,10 @@ class Cox:
         distinct = np.unique(times[events])
         last = np.searchsorted(distinct, times) + events  # how many event times they were at risk at
         order = np.argsort(-last, kind="stable")
-        x, own, ended, last = (
-            np.asfortranarray(centred[order] / scale),
-            weights[order],
-            (weights * events)[order],
-            last[order],
-        )
+        x = np.asfortranarray(centred[order] / scale)
+        own = weights[order]
+        ended = (weights * events)[order]
+        last = last[order]
         ends = np.searchsorted(-last, -np.arange(len(distinct))) - 1  # the last patient of each risk set
         counts = np.bincount(last, ended, len(distinct) + 1)[1:].astype(np.float64)
         gamma = _maximum(x, own, ended @ x, counts, last, ends)

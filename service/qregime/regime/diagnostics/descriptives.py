@@ -110,10 +110,8 @@ def variables(history: History) -> tuple[VariableSummary, ...]:
 
 def residuals(fit: StageFit) -> tuple[ResidualBin, ...]:
     predicted = fit.fitted[known := fit.weights > 0]
-    bins, errors = (
-        _bins(predicted, predicted.min(), predicted.max(), _RESIDUAL_BINS),
-        fit.responses[known, 0] - predicted,
-    )
+    bins = _bins(predicted, predicted.min(), predicted.max(), _RESIDUAL_BINS)
+    errors = fit.responses[known, 0] - predicted
     totals = (np.bincount(bins, each).tolist() for each in (None, predicted, errors, errors**2))
     return tuple(
         ResidualBin(

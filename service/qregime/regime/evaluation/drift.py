@@ -41,11 +41,9 @@ def drift(regime: FittedRegime, patients: Patients) -> Iterator[Drift]:
         # The fit's figures are taken to be as noisy, patient for patient, as these.
         reach = z * math.sqrt(1 + patients.read_at(design).sum() / stage.patients)
         for at, true, (mean, mean_se), (now, now_se) in _measure(patients, design, stored):
-            signal, fitted, error = (
-                design.signals[at],
-                stored.mu_x[design.loadings[at]] + stored.offsets[at],
-                stored.sigma_ee[at][at],
-            )
+            signal = design.signals[at]
+            fitted = stored.mu_x[design.loadings[at]] + stored.offsets[at]
+            error = stored.sigma_ee[at][at]
             if stored.joint:
                 if not (then := stage.as_read.get(signal.name)):
                     continue

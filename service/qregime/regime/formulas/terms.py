@@ -118,10 +118,8 @@ class _Parser:
         self._position = self._depths.index(self._depths[start], start + 2)
         if token == "not":
             raise self._error("Put a condition inside I(…), as in I(not x).")
-        parse, call = (
-            partial(parse_expression, location=self._location, limits=self._limits),
-            self._tokens[start : self._position],
-        )
+        parse = partial(parse_expression, location=self._location, limits=self._limits)
+        call = self._tokens[start : self._position]
         return [(parse_basis(call, parse, self._location) if token in BASES else parse(call),)]
 
     def _union(self, *parts: list[Term]) -> list[Term]:

@@ -39,9 +39,8 @@ class Uncertainty:
         confidence, z = self.options.confidence, critical_value(self.options.confidence, self.summary.clusters)
         if self.options.method == "m_out_of_n" and stage < len(self.spreads) - 1:
             ends = centred_percentile_interval(point, self.spreads[stage].draws(key), confidence)
-            limits: list[Floats] = [
-                point + (end - point) * z / critical_value(confidence) for end in ends
-            ]  # as t widens z
+            # With few clusters, wider by as much as t exceeds z.
+            limits: list[Floats] = [point + (end - point) * z / critical_value(confidence) for end in ends]
         else:
             limits = [*standard_interval(point, se, z)]
         return [

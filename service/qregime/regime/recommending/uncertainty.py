@@ -183,9 +183,8 @@ class Assessor:
     def _normal_remeasure(self, history: History, open_: Mask, slopes: Floats, shifts: Floats) -> tuple[Floats, Floats]:
         psi = self._merits[self._contrasts[0]]
         shift = np.abs(np.matvec(shifts, np.matvec(slopes, psi))) * (open_.sum(axis=1, keepdims=True) > 1)
-        z = np.fmin(
-            np.abs(np.vecdot(np.ascontiguousarray(history.blip), psi))[:, None] / shift, 40.0
-        )  # where the density is 0
+        # Beyond 40 the density is 0.
+        z = np.fmin(np.abs(np.vecdot(np.ascontiguousarray(history.blip), psi))[:, None] / shift, 40.0)
         flips = ndtr(-z)
         return flips, shift * np.maximum(np.exp(-z * z / 2) / math.sqrt(2 * math.pi) - z * flips, 0.0)
 

@@ -176,13 +176,9 @@ class Measurement(Document):
 
     def occasion_name(self, position: int) -> str:
         """A gathered measurement has more occasions than columns."""
-        return (
-            self.columns[position]
-            if len(self.columns) > 1
-            else f"{self.columns[0]} {position + 1}"
-            if position
-            else self.columns[0]
-        )
+        if len(self.columns) > 1 or not position:
+            return self.columns[position]
+        return f"{self.columns[0]} {position + 1}"
 
     @property
     def allowed_range(self) -> str:

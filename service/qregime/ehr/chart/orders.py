@@ -3,9 +3,9 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
-from qregime.ehr.binding import Binding, known_label
+from qregime.ehr.binding.fields import Binding, known_label
+from qregime.ehr.chart.medications import Medications, Order
 from qregime.ehr.fhir import When
-from qregime.ehr.medications import Medications, Order
 from qregime.regime.model.stored import FittedRegime
 
 _REFILL_DAYS = 120  # an order that follows one for the same drug within this time continues it

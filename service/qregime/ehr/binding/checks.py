@@ -5,8 +5,8 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from qregime.ehr.binding import GENDERS, Binding, Input, known_label
-from qregime.ehr.conditions import conditions_of, levels_in
+from qregime.ehr.binding.conditions import conditions_of, levels_in
+from qregime.ehr.binding.fields import GENDERS, Binding, Input, known_label
 from qregime.ehr.fhir import child, codes
 from qregime.regime.base.document import Notice
 from qregime.regime.base.errors import Fault, QregimeError, fault, listed, suggestion
@@ -172,10 +172,8 @@ def _value_set_faults(binding: Binding) -> Iterator[Fault]:
 def _condition_faults(binding: Binding, regime: FittedRegime) -> Iterator[Fault]:
     spec, levels, columns = regime.spec, levels_in(binding, regime), [each.treatment for each in regime.designs]
     for column, treatment, condition in conditions_of(binding):
-        location, index = (
-            f"allowed.{column}.{treatment}" if column else "eligible",
-            columns.index(column) if column in columns else 0,
-        )
+        location = f"allowed.{column}.{treatment}" if column else "eligible"
+        index = columns.index(column) if column in columns else 0
         later = {name for design in regime.designs[index + 1 :] for name in design.own_inputs}
         known = {
             *columns[:index],

@@ -6,7 +6,8 @@ from datetime import date
 from statistics import fmean
 from typing import TypeAlias
 
-from qregime.ehr.observations import NO_VALUE, Finding, Value
+from qregime.ehr.chart.observations import Finding
+from qregime.ehr.chart.values import NO_VALUE, Value
 
 Readings: TypeAlias = list[Value | None]
 Occasion: TypeAlias = tuple[int, float, int]
@@ -34,10 +35,8 @@ def by_occasion(
     kept = {
         name: dict([*occasions(found, per_day=name in per_day).items()][-most:]) for name, found in measurements.items()
     }
-    times, taken = (
-        sorted({each for own in kept.values() for each in own}),
-        {id(each) for own in kept.values() for group in own.values() for each in group},
-    )
+    times = sorted({each for own in kept.values() for each in own})
+    taken = {id(each) for own in kept.values() for group in own.values() for each in group}
     return {
         name: (
             [

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Callable, Iterator
 
-from qregime.ehr.binding import GENDERS, Binding
+from qregime.ehr.binding.fields import GENDERS, Binding
 from qregime.regime.base.errors import QregimeError
 from qregime.regime.base.labels import NUMBER, code_of, label
 from qregime.regime.base.limits import Limits
@@ -28,10 +28,8 @@ def conditions_of(binding: Binding) -> Iterator[tuple[str, str, Expression]]:
 
 def levels_in(binding: Binding, regime: FittedRegime) -> Levels:
     """The model's, and those of the inputs that only the binding's conditions use."""
-    levels, inputs = (
-        dict(levels_of(regime.spec, regime.stages)),
-        {name for each in regime.designs for name in each.own_inputs},
-    )
+    levels = dict(levels_of(regime.spec, regime.stages))
+    inputs = {name for each in regime.designs for name in each.own_inputs}
     for name, each in binding.inputs.items():
         if name not in inputs and each.levels and not all(re.fullmatch(NUMBER, level) for level in each.levels):
             levels[name] = tuple(map(label, each.levels))

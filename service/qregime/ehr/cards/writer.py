@@ -5,13 +5,14 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from uuid import uuid4
 
-from qregime.ehr.advice import Advice, OnlyOption
-from qregime.ehr.binding import Binding, known_label
-from qregime.ehr.chart import Chart, Evidence
+from qregime.ehr.binding.fields import Binding, known_label
+from qregime.ehr.cards.advice import Advice, OnlyOption
+from qregime.ehr.cards.text import plain, shortened
+from qregime.ehr.chart.evidence import Chart, Evidence
+from qregime.ehr.chart.observations import Finding
+from qregime.ehr.chart.windows import opening
 from qregime.ehr.fhir import When
 from qregime.ehr.hooks import Action, Card, CardSource, Coding, Suggestion
-from qregime.ehr.observations import Finding, opening
-from qregime.ehr.text import plain, shortened
 from qregime.regime.model.stored import FittedRegime
 from qregime.regime.model.wording import figure, treatment_name
 from qregime.regime.recommending.recommendation import Recommendation, StageRecommendation
@@ -112,10 +113,8 @@ class CardWriter:
         )
         start = ""
         if evidence.stage > 1:
-            order, days = (
-                self.chart.course.decisions[-1].when,
-                self.binding.min_days.get(self.regime.designs[evidence.stage - 1].treatment),
-            )
+            order = self.chart.course.decisions[-1].when
+            days = self.binding.min_days.get(self.regime.designs[evidence.stage - 1].treatment)
             start = f", and from {opening(order, days)} on" if days else f", and after the order of {order}"
         return f"{name} ({what}), taken within {source.within_days} days before now{start}"
 

@@ -2,28 +2,19 @@
 
 from functools import cached_property, partial
 
-from qregime.ehr.binding import Binding, known_label
-from qregime.ehr.conditions import levels_in
+from qregime.ehr.binding.conditions import levels_in
+from qregime.ehr.binding.fields import Binding, known_label
+from qregime.ehr.binding.queries import ALLERGIES, CONDITIONS, QUESTIONNAIRES, observation_key, other_keys
+from qregime.ehr.chart.medications import Medications, read_medications
+from qregime.ehr.chart.observations import Finding, Search, find, oldest_if_sorted
+from qregime.ehr.chart.occasions import MOST_READINGS, occasions
+from qregime.ehr.chart.prefetch import Prefetch, Results
+from qregime.ehr.chart.presence import has_entry, takes, uncoded_entries
+from qregime.ehr.chart.questionnaires import as_observations
+from qregime.ehr.chart.stays import Stays
+from qregime.ehr.chart.values import NO_VALUE, Unusable, Value, read_number, said
+from qregime.ehr.chart.windows import Window
 from qregime.ehr.fhir import Resource, When, text
-from qregime.ehr.medications import Medications, read_medications
-from qregime.ehr.observations import (
-    NO_VALUE,
-    Finding,
-    Search,
-    Unusable,
-    Value,
-    Window,
-    find,
-    oldest_if_sorted,
-    read_number,
-    said,
-)
-from qregime.ehr.occasions import MOST_READINGS, occasions
-from qregime.ehr.prefetch import Prefetch, Results
-from qregime.ehr.presence import has_entry, takes, uncoded_entries
-from qregime.ehr.queries import ALLERGIES, CONDITIONS, QUESTIONNAIRES, observation_key, other_keys
-from qregime.ehr.questionnaires import as_observations
-from qregime.ehr.stays import Stays
 from qregime.regime.base.labels import fold, label
 from qregime.regime.model.stored import FittedRegime
 

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self, TypeAlias
 
 from pydantic import Field, model_validator
 
-from qregime.ehr.value_sets import ValueSet
+from qregime.ehr.binding.value_sets import ValueSet
 from qregime.regime.base.document import Document, Notice, absent, empty, unset
 from qregime.regime.base.labels import code_of
 

@@ -4,69 +4,16 @@ import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from datetime import datetime, timedelta
-from functools import cached_property
-from typing import TypeAlias
+from datetime import datetime
 
+from qregime.ehr.chart.stays import Stays
+from qregime.ehr.chart.values import NO_VALUE, Unusable, Value, as_written, raw_number
+from qregime.ehr.chart.windows import Window
 from qregime.ehr.fhir import Resource, When, child, children, codes, latest_versions, text, whose
-from qregime.ehr.stays import Stays
-from qregime.ehr.units import conversion, same_unit
-from qregime.regime.base.labels import label, number
+from qregime.regime.base.labels import label
 
-Value: TypeAlias = float | str
-
-NO_VALUE = "it has no value"
-_UCUM = "http://unitsofmeasure.org"
 _FINAL = ("final", "amended", "corrected")
 _SORTED_PAGE = 20  # this many entries in falling order of date are no accident
-
-
-class Unusable(Exception):
-    """Carries the reason, in words for the card."""
-
-
-@dataclass(frozen=True)
-class Window:
-    """The time in which an input of a stage was taken."""
-
-    end: When
-    """The stage's order, or now."""
-    days: int
-    previous_order: When | None = None
-    min_days: int = 0
-    end_known: bool = True
-    """Whether the treatment began with its order, so that what came before is untreated."""
-
-    @cached_property
-    def start(self) -> When:
-        return self.end.days_earlier(self.days)
-
-    @cached_property
-    def opening(self) -> When | None:
-        return self.previous_order and opening(self.previous_order, self.min_days)
-
-    def check(self, when: When) -> None:
-        """A value from the day of an order, where either has no time, is taken to come before it."""
-        if when.after(self.end):
-            raise Unusable("taken after this stage")
-        if self.start.after(when):
-            raise Unusable(f"more than {self.days} days old")
-        if self.previous_order and not when.could_be_after(self.previous_order):
-            raise Unusable("taken before the previous stage's order")
-        if self.min_days and self.opening and when.first < self.opening.first:
-            raise Unusable(f"taken less than {self.min_days} days after the previous stage's order")
-        if not self.end_known:
-            raise Unusable("the treatment may have begun before it")
-        # A month, a year or a period counts only if all of it is inside.
-        if when.first != when.last and (when.last > self.end.last or when.first < self.start.first):
-            raise Unusable("its date is too vague")
-        if self.previous_order and (not when.after(self.previous_order) or when.could_be_on(self.previous_order)):
-            raise Unusable("its date is too vague")
-
-
-def opening(previous_order: When, min_days: int) -> When:
-    """The day on which a stage opens."""
-    return When(day := previous_order.last + timedelta(days=min_days), day)
 
 
 @dataclass(frozen=True)
@@ -134,7 +81,7 @@ def find(observations: list[Resource], search: Search, read: Callable[[Resource]
         try:
             if "dataAbsentReason" in part or not any(key.startswith("value") for key in part):
                 raise Unusable(NO_VALUE)
-            findings.append(Finding(when, code, turns[when.sort_key], read(part), _written(part, search.unit)))
+            findings.append(Finding(when, code, turns[when.sort_key], read(part), as_written(part, search.unit)))
         except Unusable as cause:
             findings.append(Finding(when, code, turns[when.sort_key], reason=str(cause)))
     return _without_restatements(sorted(findings, key=lambda each: each.occasion))
@@ -159,62 +106,16 @@ def _without_restatements(findings: list[Finding]) -> list[Finding]:
     ]
 
 
-def read_number(part: Resource, unit: str | None) -> float:
-    quantity = child(part, "valueQuantity")
-    if "comparator" in quantity or "modifierExtension" in part:
-        raise Unusable("it is a bound, not a value" if "comparator" in quantity else "its meaning is modified")
-    try:
-        value = number(_raw_number(part))
-    except ValueError:
-        raise Unusable("it is not a number") from None
-    if same_unit(given := _unit(quantity), unit or ""):
-        return value
-    # Only a code is converted: display text may have any case, and Mg is not mg.
-    if (
-        unit
-        and (factors := conversion(_ucum_code(quantity), unit))
-        and math.isfinite(converted := factors[0] * value + factors[1])
-    ):
-        return float(f"{converted:.12g}")
-    raise Unusable(f"its unit is {given[:20] or 'missing'}, not {unit or 'a plain score'}")
-
-
-def _ucum_code(quantity: Resource) -> str:
-    return text(quantity, "code") if text(quantity, "system") in ("", _UCUM) else ""
-
-
-def _unit(quantity: Resource) -> str:
-    return _ucum_code(quantity) or text(quantity, "unit") or text(quantity, "code")
-
-
-def _written(part: Resource, unit: str | None) -> str:
-    quantity = child(part, "valueQuantity")
-    converted = quantity and not same_unit(_unit(quantity), unit or "")
-    return f"{number(quantity['value']):.10g} {_unit(quantity)}" if converted and "value" in quantity else ""
-
-
-def said(part: Resource, unit: str | None) -> set[str]:
-    """Every way in which a value names a category."""
-    if "valueQuantity" in part:
-        return {str(read_number(part, unit))}
-    plain = (str(part[key]) for key in ("valueString", "valueBoolean", "valueInteger") if key in part)
-    return codes(child(part, "valueCodeableConcept")).union(plain)
-
-
-def _raw_number(part: Resource) -> object:
-    return child(part, "valueQuantity").get("value", part.get("valueInteger", part.get("valueString")))
-
-
 def _check_new(
     observation: Resource, part: Resource, occasion: tuple[int | None, When], seen: dict[object, list[str]]
 ) -> None:
     """One value at one instant, or under one identifier, is one reading, unless its panels differ in something else."""
     timed = occasion[1].instant is not None
     identifiers = () if timed else tuple(text(each, "value") for each in children(observation, "identifier"))
-    if not (timed or identifiers) or _raw_number(part) is None:
+    if not (timed or identifiers) or raw_number(part) is None:
         return
-    panel = " ".join(sorted(label(_raw_number(each)) for each in children(observation, "component")))
-    others = seen.setdefault((occasion, identifiers, label(_raw_number(part)), _unit_code(part)), [])
+    panel = " ".join(sorted(label(raw_number(each)) for each in children(observation, "component")))
+    others = seen.setdefault((occasion, identifiers, label(raw_number(part)), _unit_code(part)), [])
     if any(not panel or other in ("", panel) for other in others):
         raise Unusable("a duplicate")
     others.append(panel)

@@ -4,11 +4,11 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
-from qregime.ehr.binding import Binding
+from qregime.ehr.binding.fields import Binding
+from qregime.ehr.binding.queries import PATIENT, PATIENT_ID, templates
+from qregime.ehr.chart.server import FhirServer, Unread
 from qregime.ehr.fhir import Resource, child, children, text
 from qregime.ehr.hooks import CdsRequest
-from qregime.ehr.queries import PATIENT, PATIENT_ID, templates
-from qregime.ehr.server import FhirServer, Unread
 from qregime.regime.base.errors import QregimeError
 
 _MOST_PAGES = 20
@@ -92,10 +92,8 @@ class Prefetch:
         self, key: str, enough: Callable[[Results], bool] = lambda results: False, also: Sequence[str] = ()
     ) -> Results:
         """Every page, or the first that are `enough`. The keys in `also` stand for the same search."""
-        kind, key = (
-            self._queries[key].partition("?")[0],
-            next((each for each in (key, *also) if each in self._values), key),
-        )
+        kind = self._queries[key].partition("?")[0]
+        key = next((each for each in (key, *also) if each in self._values), key)
         if key not in self._results:
             first = Results(key, kind, [])
             first.add(self._first(key))

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
-from qregime.ehr.binding import Binding
+from qregime.ehr.binding.fields import Binding
+from qregime.ehr.binding.queries import ORDERED, ORDERS
+from qregime.ehr.chart.prefetch import Prefetch, incomplete
+from qregime.ehr.chart.stays import Stays
 from qregime.ehr.fhir import Resource, When, child, children, codes, latest_versions, target_id, text, whose
-from qregime.ehr.prefetch import Prefetch, incomplete
-from qregime.ehr.queries import ORDERED, ORDERS
-from qregime.ehr.stays import Stays
 
 _ENDED = ("completed", "stopped")
 _NEVER_GIVEN = ("cancelled", "draft", "entered-in-error")

@@ -4,7 +4,7 @@ import re
 import zlib
 from urllib.parse import quote
 
-from qregime.ehr.binding import Binding, ObservationSource
+from qregime.ehr.binding.fields import Binding, ObservationSource
 
 PATIENT, ORDERS, CONDITIONS, ALLERGIES = "patient", "orders", "conditions", "allergies"
 ENCOUNTERS, QUESTIONNAIRES = "encounters", "questionnaires"

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 
-from qregime.ehr.binding import SCORE, QuestionnaireSource
+from qregime.ehr.binding.fields import SCORE, QuestionnaireSource
 from qregime.ehr.fhir import Resource, children, text
 
 _KEPT = ("id", "meta", "subject", "encounter", "contained", "modifierExtension")

@@ -2,10 +2,10 @@
 
 from collections.abc import Collection
 
+from qregime.ehr.binding.queries import ORDERS
+from qregime.ehr.chart.medications import Medications
+from qregime.ehr.chart.prefetch import Prefetch, Results, incomplete
 from qregime.ehr.fhir import Resource, When, child, children, codes, latest_versions, status_of, text, whose
-from qregime.ehr.medications import Medications
-from qregime.ehr.prefetch import Prefetch, Results, incomplete
-from qregime.ehr.queries import ORDERS
 
 _OVER = {"inactive", "remission", "resolved"}
 _UNTRUE = {"refuted", "entered-in-error"}
@@ -61,8 +61,6 @@ def _current(entry: Resource, then: When | None) -> bool:
     over = bool(status & _OVER) if status else any(key.startswith("abatement") for key in entry)
     if then is None:
         return not over
-    onset, abated = (
-        When.of(entry, "onset") or When.parse(text(entry, "recordedDate")),
-        When.of(entry, "abatement", "end"),
-    )
+    onset = When.of(entry, "onset") or When.parse(text(entry, "recordedDate"))
+    abated = When.of(entry, "abatement", "end")
     return not (onset and onset.after(then)) and (not over or bool(abated and abated.after(then)))

@@ -2,9 +2,9 @@
 
 from functools import cached_property
 
+from qregime.ehr.binding.queries import ENCOUNTERS, IN_HOSPITAL
+from qregime.ehr.chart.prefetch import Prefetch
 from qregime.ehr.fhir import Resource, When, child, children, codes, target_id, text, whose
-from qregime.ehr.prefetch import Prefetch
-from qregime.ehr.queries import ENCOUNTERS, IN_HOSPITAL
 
 
 class Stays:

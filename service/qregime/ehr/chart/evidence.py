@@ -6,11 +6,13 @@ from functools import cached_property
 from statistics import fmean
 from typing import Any
 
-from qregime.ehr.binding import Binding, Input
-from qregime.ehr.inputs import InputReader
-from qregime.ehr.observations import NO_VALUE, Finding, Value, Window
-from qregime.ehr.occasions import Readings, by_occasion, by_rater, only_latest, value_used
-from qregime.ehr.orders import Course, read_course
+from qregime.ehr.binding.fields import Binding, Input
+from qregime.ehr.chart.inputs import InputReader
+from qregime.ehr.chart.observations import Finding
+from qregime.ehr.chart.occasions import Readings, by_occasion, by_rater, only_latest, value_used
+from qregime.ehr.chart.orders import Course, read_course
+from qregime.ehr.chart.values import NO_VALUE, Value
+from qregime.ehr.chart.windows import Window
 from qregime.regime.model.stored import FittedRegime
 
 
@@ -64,10 +66,8 @@ class Chart:
 
     def patient(self) -> dict[str, Any]:
         """The inputs of every stage up to the open one."""
-        spec, known = (
-            self._regime.spec,
-            [each for index in range(self.stage + 1) for each in self._of_stage(index) if each.used],
-        )
+        spec = self._regime.spec
+        known = [each for index in range(self.stage + 1) for each in self._of_stage(index) if each.used]
         return {
             "measurements": {each.name: each.readings for each in known if each.name in spec.measurements},
             "covariates": {each.name: each.readings[0] for each in known if each.name not in spec.measurements},
@@ -128,10 +128,8 @@ class Chart:
     def _findings(self, name: str, index: int | None) -> list[Finding]:
         """At a stage, or else now."""
         source = self._binding.inputs[name]
-        days, decisions = (
-            source.readings.within_days if source.readings else 0,
-            self.course.decisions if index is not None or source.elapsed else [],
-        )
+        days = source.readings.within_days if source.readings else 0
+        decisions = self.course.decisions if index is not None or source.elapsed else []
         window = Window(self._reader.now, days)
         if index is not None:
             own, before = (decisions[at] if 0 <= at < len(decisions) else None for at in (index, index - 1))

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from functools import partial
 
-from qregime.ehr.text import plain, shortened
+from qregime.ehr.cards.text import plain, shortened
 from qregime.regime.model.wording import difference, gap_words, outcome_words, treatment_name, value_words
 from qregime.regime.recommending.recommendation import Option, StageRecommendation
 from qregime.regime.spec.fields import Spec

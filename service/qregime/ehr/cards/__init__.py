@@ -1,0 +1,1 @@
+"""From a recommendation, or the reason for none, to a card."""
