@@ -32,6 +32,13 @@ groups:
         for: 15m
         labels: {severity: warning}
         annotations: {summary: Over a tenth of charts get no card for want of prefetch. Check QREGIME_FHIR_SERVERS.}
+      - alert: QregimeCardsRefused
+        expr: >-
+          sum(rate(qregime_requests_total{route="/cds-services/{id}", status=~"401|403|404|409|422"}[10m]))
+          > 0.1 * sum(rate(qregime_requests_total{route="/cds-services/{id}"}[10m]))
+        for: 5m
+        labels: {severity: critical}
+        annotations: {summary: "Over a tenth of charts are refused. A key may have expired, or a bound model been retired."}
       - alert: QregimeSlowCards
         expr: >-
           histogram_quantile(0.95, sum by (le) (rate(qregime_request_seconds_bucket{route="/cds-services/{id}"}[10m]))) > 0.5

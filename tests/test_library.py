@@ -68,7 +68,9 @@ def test_a_table_gets_what_each_of_its_patients_gets_alone(frame, spec):
             )
         assert pd.isna(answers.get(f"treatment_{len(alone.stages) + 1}")) and pd.isna(answers["error"])
         assert all(each.message in answers["warning"] for each in alone.warnings)
-        assert pd.isna(answers["warning"]) or alone.warnings or alone.ineligible or alone.pending
+        assumed = alone.stages[-1].assumed_treatments
+        assert all(f"assumes that {column!r}" in answers["warning"] for column in assumed)
+        assert pd.isna(answers["warning"]) or alone.warnings or alone.ineligible or alone.pending or assumed
 
 
 def test_a_faulty_cell_costs_only_its_own_row():

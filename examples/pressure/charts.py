@@ -31,12 +31,12 @@ def bundle(kind, resources):
     return {"resourceType": "Bundle", "type": "searchset"} | ({"entry": entries} if entries else {})
 
 
-def reading(days, systolic):
+def observation(days, value, code="8480-6", unit="mm[Hg]"):
     return {
         "status": "final",
-        "code": concept("http://loinc.org", "8480-6"),
+        "code": concept("http://loinc.org", code),
         "effectiveDateTime": ago(days),
-        "valueQuantity": {"value": systolic, "system": "http://unitsofmeasure.org", "code": "mm[Hg]"},
+        "valueQuantity": {"value": value, "system": "http://unitsofmeasure.org", "code": unit},
     }
 
 
@@ -47,7 +47,7 @@ def amlodipine(days):
 
 def call(name):
     conditions, pressures, started = CHARTS[name]
-    readings = bundle("Observation", [reading(days, pressures[days]) for days in sorted(pressures)])
+    readings = bundle("Observation", [observation(days, pressures[days]) for days in sorted(pressures)])
     prefetch = {
         "patient": {"resourceType": "Patient", "id": "example", "birthDate": ago(72 * 366)[:10]},
         "conditions": bundle("Condition", [{"code": concept("http://snomed.info/sct", each)} for each in conditions]),
@@ -55,6 +55,7 @@ def call(name):
         "encounters": bundle("Encounter", []),
         "observations_sbp1": readings,
         "observations_sbp2": readings,
+        "observations_potassium": bundle("Observation", [observation(7, 4.2, "2823-3", "mmol/L")]),
     }
     context = {"userId": "Practitioner/example", "patientId": "example"}
     return {"hook": "patient-view", "hookInstance": str(uuid4()), "context": context, "prefetch": prefetch}

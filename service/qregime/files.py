@@ -21,11 +21,9 @@ def read_json(path: Path) -> Any:
 
 
 def secret(variable: str) -> str:
-    """An environment variable's value, or what is in the file that the same name with _FILE gives."""
+    """What is in the file that the variable's name with _FILE gives, or else the variable's own value."""
     if not (path := os.environ.get(f"{variable}_FILE")):
         return os.environ.get(variable, "")
-    if os.environ.get(variable):
-        raise QregimeError.at("invalid_setting", f"{variable}_FILE", f"Set this or {variable}, but not both.")
     try:
         if value := Path(path).read_text(encoding="utf-8-sig").strip():
             return value

@@ -19,7 +19,7 @@ from qregime.regime.base.limits import UNLIMITED, Limits
 from qregime.regime.fitting import evaluate_regime, fit_regime
 from qregime.regime.model.evaluation import ExternalEvaluation
 from qregime.regime.model.stored import FittedRegime
-from qregime.regime.model.summary import Summary, summarise
+from qregime.regime.model.summary import Summary, summarise, summarise_external
 from qregime.regime.recommending.patient import Patient
 from qregime.regime.recommending.recommendation import Recommendation
 from qregime.regime.recommending.recommender import Recommender
@@ -51,11 +51,12 @@ class Regime(FittedRegime):
 
         return predict_table(self, _records(data), _options(options), limits or Limits())
 
-    def evaluate(self, data: Data, *, limits: Limits | None = None, **options: Any) -> ExternalEvaluation:
+    def evaluate(self, data: Data, *, limits: Limits | None = None, **options: Any) -> "Judgement":
         """Judge the regime, as it is, on other patients whose table has the same columns."""
         from qregime.tables.reader import read_for
 
-        return evaluate_regime(self, *read_for(self, _records(data), _options(options), limits or Limits()))
+        cohort, plan = read_for(self, _records(data), _options(options), limits or Limits())
+        return Judgement(**dict(evaluate_regime(self, cohort, plan)))
 
     def summary(self) -> Summary:
         """The evaluation, warnings, patient flow and blip coefficients, for a terminal or a notebook."""
@@ -80,12 +81,26 @@ class Regime(FittedRegime):
 
         return _Page(render_report(self, None))
 
+    def __str__(self) -> str:
+        return self.summary()
+
     def _repr_html_(self) -> str:
         return _Page(self.report())._repr_html_()
 
     @cached_property
     def _recommender(self) -> Recommender:
         return Recommender(self, UNLIMITED)
+
+
+class Judgement(ExternalEvaluation):
+    """A regime's evaluation on other patients."""
+
+    def summary(self) -> Summary:
+        """Its verdicts, values, warnings and readings, for a terminal or a notebook."""
+        return summarise_external(self)
+
+    def __str__(self) -> str:
+        return self.summary()
 
 
 class _Page(str):

@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import subprocess
 import sys
 
@@ -43,6 +44,7 @@ def test_every_route_parameter_and_field_is_described():
 def test_nothing_in_it_trips_client_generators():
     text = json.dumps(DOCUMENT)
     assert [word for word in ("prefixItems", "-Input", "-Output", "HTTPValidationError", "Body_") if word in text] == []
+    assert set(re.findall(r'"#/components/schemas/(\w+)"', text)) <= DOCUMENT["components"]["schemas"].keys()
     assert all(name.isalpha() and len(name) < 20 for name in OPERATIONS)
 
 

@@ -32,7 +32,7 @@ from tests.support.data import refused
 
 FIRST = [panel(ago(30), 170, 100), smoking(ago(200))]
 COVARIATES = {"age": 60, "sex": "F", "smoker": "no"}
-SECOND = [*FIRST, order(DRUG_A, ago(20), status="stopped"), panel(ago(2), 160, 95)]
+SECOND = [*FIRST, order(DRUG_A, ago(20), status="completed"), panel(ago(2), 160, 95)]
 
 
 def expected(clinic, stage=0, covariates=None, treatments=None, **measurements):

@@ -119,7 +119,7 @@ def test_a_condition_may_feed_the_model_as_it_was_at_its_stage(clinic):
         ({"onsetDateTime": ago(9)}, "no"),
         ({"abatementDateTime": ago(9)}, "yes"),
     ]:
-        assert f"smoker: {said}" in fed.card([*SECOND, entry("Condition", HTN, **fields)])["detail"]
+        assert f"smoker at stage 1: {said}" in fed.card([*SECOND, entry("Condition", HTN, **fields)])["detail"]
 
 
 def test_no_one_unlike_the_fitted_patients_is_advised(clinic):
@@ -176,6 +176,63 @@ def test_hospital_readings_and_orders_can_be_left_out(clinic):
     )
     card = clinic.bound(outpatient_only=True).card([*FIRST, admitted, stay(ago(62), ago(60), "AMB"), *inside, given])
     assert (numbers(card), "taken in hospital" in card["detail"]) == (numbers(clinic.card(FIRST)), True)
+    assert card["indicator"] == "warning"  # they are later than those that were used
+
+
+def test_an_order_that_outlasts_its_stay_is_current_and_a_patient_who_is_in_one_waits(gated):
+    outpatient, admitted = gated.bound(outpatient_only=True), stay(ago(21), ago(19))
+    for status, cards in (("active", 0), ("completed", 1)):
+        call = outpatient.call([*HYPERTENSIVE, admitted, order(ARB, ago(20), status=status)])
+        assert len(outpatient.cards(call)) == cards
+    open_ended = admitted | {"status": "in-progress", "period": {"start": ago(1)}}
+    assert "in hospital" in outpatient.card([*HYPERTENSIVE, open_ended])["summary"]
+
+
+def dosed(days, amount, **fields):
+    return order(
+        DRUG_A, ago(days), dosageInstruction=[{"doseAndRate": [{"doseQuantity": {"value": amount}}]}], **fields
+    )
+
+
+@pytest.mark.parametrize(
+    ("orders", "words"),
+    [
+        ([dosed(60, 5, status="stopped")], "A was stopped"),
+        ([dosed(60, 5, status="on-hold")], "A was stopped"),
+        ([dosed(60, 5, status="completed")], ""),
+        ([dosed(600, 5, status="completed")], "has had no order since 2028"),
+        ([dosed(60, 5, status="stopped"), dosed(5, 10)], "dose of A has been changed"),
+    ],
+)
+def test_a_last_treatment_that_has_not_gone_on_as_ordered_is_a_caution(clinic, orders, words):
+    card = clinic.card([*FIRST, *orders, LATER])
+    assert (stage_of(card), card["indicator"], words in card["detail"]) == (2, "warning" if words else "info", True)
+
+
+def test_so_is_one_that_a_new_allergy_rules_out(gated):
+    reacted = entry("AllergyIntolerance", DRUG_B, onsetDateTime=ago(9))
+    on_a, on_b = (gated.card([*HYPERTENSIVE, order(drug, ago(60)), LATER, reacted]) for drug in (DRUG_A, DRUG_B))
+    assert (on_a["indicator"], "B, would now be ruled out" in on_b["detail"]) == ("info", True)
+
+
+@pytest.mark.parametrize(
+    ("allergy", "doubted"),
+    [
+        (entry("AllergyIntolerance", "http://snomed.info/sct|293500009"), True),
+        (entry("AllergyIntolerance", "http://snomed.info/sct|91935009", category=["food"]), False),
+        (entry("AllergyIntolerance", "http://snomed.info/sct|716186003"), False),
+        (entry("AllergyIntolerance", DRUG_C), False),
+    ],
+)
+def test_an_entry_in_another_code_system_is_not_a_plain_no(gated, allergy, doubted):
+    assert ("was not checked" in gated.card([*HYPERTENSIVE, allergy])["detail"]) == doubted
+
+
+def test_ever_counts_what_has_resolved_and_a_label_names_the_input(gated):
+    history = {"label": "past hypertension", "condition": {"codes": [HTN], "ever": True}}
+    bound = gated.bound(inputs=gated.binding["inputs"] | {"htn": history})
+    assert "- past hypertension: yes" in bound.card([*FIRST, entry("Condition", HTN, "resolved")])["detail"]
+    assert bound.cards(bound.call([*FIRST, entry("Condition", HTN, "resolved", "refuted")])) == []
 
 
 def test_one_days_readings_are_one_occasion_if_the_binding_says_so_or_a_monitor_took_them(clinic):
@@ -196,7 +253,7 @@ def test_a_unit_is_converted_and_both_values_are_shown(clinic):
 
     card, plain = (clinic.card([*FIRST, each]) for each in (in_unit(20, "kPa"), in_unit(150.012, "mm[Hg]")))
     assert numbers(card)["calibrated"]["sbp"] == pytest.approx(numbers(plain)["calibrated"]["sbp"], abs=0.001)
-    assert "150 mm\\[Hg\\] from 20 kPa" in card["detail"]
+    assert "150.0 mm\\[Hg\\] from 20 kPa" in card["detail"]
     assert numbers(clinic.card([*FIRST, in_unit(20, "kPa"), in_unit(150.012, "mm[Hg]")])) == numbers(plain)
     assert conversion("[degF]", "Cel") == pytest.approx((5 / 9, -160 / 9))
     assert conversion("10*3/uL", "10*9/L") == pytest.approx((1, 0))
@@ -280,7 +337,9 @@ def test_a_choice_that_needs_the_baseline_says_so_once():
             ),
             "no code",
         ),
-        (observation(SBP, ago(1), valueQuantity={"value": 182}), "The latest 1 of sbp2 could not be used"),
+        (observation(SBP, ago(1), valueQuantity={"value": 182}), "A later value of sbp2"),
+        (panel(ago(1), 182, 90) | {"status": "preliminary"}, "its status is preliminary), so"),
+        (panel(ago(1), 110, 90), "over 6 error SDs apart"),
         (observation(SBP, ago(9), valueQuantity={"value": 182}), ""),
         (order(DRUG_A, None, intent="plan", reportedBoolean=True), ""),
         (observation(SBP, ago(70), **mmhg(195)), ""),
@@ -290,6 +349,8 @@ def test_a_choice_that_needs_the_baseline_says_so_once():
         "unknown",
         "Medication not sent",
         "later without a unit",
+        "later and preliminary",
+        "far apart",
         "earlier without one",
         "undated copy",
         "high before",

@@ -1,12 +1,14 @@
+import shutil
 import sqlite3
 from contextlib import closing
+from pathlib import Path
 
 import pytest
 
-from qregime.store import backups, keys
-from qregime.store.database import Database, revision
+from qregime.store import backups, keys, schema
+from qregime.store.database import Database, revision, schema_revision
 from qregime.store.migrate import open_database
-from tests.support.data import refused
+from tests.support.data import ROOT, refused
 from tests.support.service import Site
 
 
@@ -35,7 +37,7 @@ def test_a_restore_keeps_what_it_replaces_and_every_revocation(database, tmp_pat
         keys.create_key(connection, "fit", "second")
     revisions.add(known(database)[1])
 
-    kept = backups.restore(database.file, backup)
+    kept = backups.restore(database.file, backup).kept
 
     assert known(database)[0] == {"first": False} and known(database)[1] not in revisions
     with closing(Database(f"sqlite:///{kept}")) as replaced:
@@ -61,8 +63,68 @@ def test_a_damaged_database_can_be_restored_over(database, tmp_path):
     backups.back_up(database, database.file, tmp_path / "good")
     database.close()
     database.file.write_bytes(b"rubbish" * 1000)
-    assert backups.restore(database.file, tmp_path / "good").read_bytes().startswith(b"rubbish")
+    restored = backups.restore(database.file, tmp_path / "good")
+    assert (restored.kept.read_bytes()[:7], restored.revocations_known, restored.in_place) == (b"rubbish", False, False)
     assert known(database)[0] == {"first": True}
+
+
+def revoke_all(database):
+    with database.transaction() as connection:
+        for key in keys.keys_by_digest(connection).values():
+            keys.revoke_key(connection, key.id)
+
+
+def test_one_damaged_table_costs_no_revocation_and_no_restart(database, tmp_path):
+    backups.back_up(database, database.file, tmp_path / "good")
+    revoke_all(database)
+    with closing(sqlite3.connect(database.file)) as connection:
+        connection.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+        [(page,)], [(size,)] = map(
+            connection.execute, ["SELECT rootpage FROM sqlite_master WHERE name = 'audit'", "PRAGMA page_size"]
+        )
+    with database.file.open("r+b") as file:
+        file.seek((page - 1) * size)
+        file.write(bytes(size))
+
+    restored = backups.restore(database.file, tmp_path / "good")
+
+    assert (restored.revocations_known, restored.in_place, known(database)[0]) == (True, True, {"first": False})
+    assert "1 key" in backups.contents(database.file, "")
+
+
+def test_a_revocation_outlives_restoring_the_wrong_backup_first(database, tmp_path):
+    backups.back_up(database, database.file, tmp_path / "wrong")
+    with database.transaction() as connection:
+        keys.create_key(connection, "fit", "second")
+    backups.back_up(database, database.file, tmp_path / "right")
+    revoke_all(database)
+    for name in ("wrong", "right"):
+        backups.restore(database.file, tmp_path / name)
+    assert known(database)[0] == {"first": False, "second": False}
+
+
+@pytest.mark.parametrize(("migrate", "expected"), [(True, schema.REVISION), (False, "0001")])
+def test_an_earlier_releases_backup_is_migrated_unless_it_is_to_go_back_to(database, tmp_path, migrate, expected):
+    backup = shutil.copy(ROOT / "tests/fixtures/format-1/database.sqlite", tmp_path)
+    backups.restore(database.file, Path(backup), migrate=migrate)
+    with database.transaction() as connection:
+        assert schema_revision(connection) == expected
+
+
+def test_an_empty_database_does_not_replace_a_backup(database, tmp_path):
+    backups.back_up(database, database.file, tmp_path / "good")
+    with (
+        closing(open_database(f"sqlite:///{tmp_path}/stray.db")) as stray,
+        refused("invalid_setting", "QREGIME_DATABASE_URL", "empty"),
+    ):
+        backups.back_up(stray, stray.file, tmp_path / "good")
+
+
+def test_a_dump_restored_over_another_schema_is_refused_in_words(database):
+    with database.transaction() as connection:
+        connection.exec_driver_sql("INSERT INTO alembic_version VALUES ('0001')")
+    with refused("database_version", "QREGIME_DATABASE_URL", "into an empty one"):
+        open_database(database.url)
 
 
 @pytest.mark.slow

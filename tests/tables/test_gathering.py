@@ -139,3 +139,10 @@ def test_a_missing_code_goes_before_any_mean():
 def test_what_cannot_be_gathered(spec, code, location, words):
     with refused(code, location, words):
         qregime.fit(records(), spec)
+
+
+def test_gathered_occasions_are_checked_as_columns_are():
+    frame = records(600)
+    frame["AVAL"] += 8 * (frame["VISITNUM"] == 1)
+    [advice, _] = [each.message for each in qregime.fit(frame, SPEC).warnings if each.code == "rater_offset"]
+    assert "one `gather` for each" in advice

@@ -15,6 +15,7 @@ from qregime.api.catalog import Catalog
 from qregime.api.counting import Counter
 from qregime.api.metrics import Metrics
 from qregime.jobs.queue import JobQueue
+from qregime.logs import fields, log
 from qregime.regime.base.errors import QregimeError
 from qregime.settings import Settings
 from qregime.store import jobs
@@ -55,7 +56,8 @@ class Service:
         """An API does this, since jobs wait longest when there is no worker."""
         while seconds := self.settings.max_queued_seconds:
             with suppress(QregimeError):
-                if await self.query(jobs.expire, seconds):
+                if expired := await self.query(jobs.expire, seconds):
+                    log.warning("jobs waited too long, and were failed", extra=fields(jobs=expired))
                     await run_in_threadpool(self.database.scrub)
             await asyncio.sleep(min(seconds / 2, 30))
 

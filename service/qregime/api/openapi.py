@@ -11,7 +11,7 @@ from pydantic.json_schema import models_json_schema
 from qregime.api.routes import cds, fits, models, recommend, running
 from qregime.api.uploads import TableUpload
 from qregime.ehr.binding.fields import Binding
-from qregime.ehr.hooks import CdsRequest
+from qregime.ehr.hooks import CdsRequest, FeedbackRequest
 from qregime.jobs.messages import FitRequest
 from qregime.problems import Problem
 from qregime.version import __version__
@@ -26,6 +26,7 @@ _BODIES: tuple[type[BaseModel], ...] = (
     recommend.BatchRequest,
     Binding,
     CdsRequest,
+    FeedbackRequest,
     Problem,
 )
 _DESCRIPTION = """\

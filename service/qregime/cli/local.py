@@ -12,7 +12,7 @@ import typer
 from qregime.cli.display import note, show_json, show_table
 from qregime.regime.base.errors import QregimeError
 from qregime.settings import load_settings
-from qregime.store import backups, keys
+from qregime.store import backups, keys, schema
 from qregime.store.database import STALE_SECONDS, Database
 from qregime.store.migrate import open_database
 
@@ -42,12 +42,15 @@ def list_keys(as_json: bool) -> None:
             key.id,
             key.scope,
             key.name,
+            "valid" if key.valid else "revoked" if key.revoked_at else "expired",
             *(f"{at:%Y-%m-%d %H:%M}" if at else "" for at in (key.created_at, key.revoked_at, key.expires_at)),
         ]
         for key in known
     )
     show_table(
-        ["Id", "Scope", "Name", "Created (UTC)", "Revoked (UTC)", "Expires (UTC)"], rows, "There are no keys yet."
+        ["Id", "Scope", "Name", "Status", "Created (UTC)", "Revoked (UTC)", "Expires (UTC)"],
+        rows,
+        "There are no keys yet.",
     )
 
 
@@ -71,36 +74,38 @@ def back_up(target: Path) -> None:
     )
 
 
-def restore(source: Path, *, sure: bool) -> None:
+def restore(source: Path, *, sure: bool, migrate: bool) -> None:
     _, file = _sqlite("pg_restore --clean --if-exists --single-transaction", source)
     note(f"{source} has {(held := backups.contents(source, str(source)))}.")
+    if ", 0 keys" in held:
+        note("WARNING: with no keys, a service on loopback admits anyone. Run `qregime keys create` afterwards.")
     if not sure and not (sys.stdin.isatty() and typer.confirm("Replace the database with it?", err=True)):
         raise QregimeError.at("invalid_request", "--yes", "Nothing was changed. Give --yes to replace the database.")
     try:
-        kept = backups.restore(file, source)
+        restored = backups.restore(file, source, migrate=migrate)
     except sqlite3.Error as error:
         raise QregimeError.at("database_unavailable", str(file), f"Nothing was restored: {error}.") from None
     time.sleep(STALE_SECONDS)  # until every process has seen it
-    note(
-        "Restored. "
-        + (
-            f"The database that it replaced is {kept}."
-            if kept
-            else "THERE WAS NO DATABASE HERE: is this the service's folder?"
-        )
-    )
-    if ", 0 keys" in held:
-        note("WARNING: it has no keys, so a service on loopback now admits anyone. Run `qregime keys create`.")
+    if restored.kept:
+        note(f"Restored. The database that it replaced is {restored.kept}.")
+    else:
+        note("Restored. THERE WAS NO DATABASE HERE: is this the service's folder?")
+    if not restored.in_place:
+        note("WARNING: RESTART EVERY PROCESS NOW. One that is running still uses the damaged file, and its keys.")
+    if not restored.revocations_known:
+        note("WARNING: a key that was revoked since the backup works again. Check `qregime keys list`, and revoke it.")
 
 
 def _database() -> Database:
     database = open_database(load_settings().database_url)
     note(f"Database: {database.name}")
-    if database.created:
+    if database.opened_at is None:
         note(
-            "WARNING: CREATED A NEW, EMPTY DATABASE. If a service is running already, it uses another, and this "
-            "command does nothing for it. Run this in its folder, or set QREGIME_DATABASE_URL."
+            "WARNING: CREATED A NEW, EMPTY DATABASE. That is right for a first start. If a service is running already, "
+            "it uses another, and this command does nothing for it: run it in its folder, or set QREGIME_DATABASE_URL."
         )
+    elif database.opened_at != schema.REVISION:
+        note(f"Migrated it from schema {database.opened_at} to {schema.REVISION}. Earlier releases no longer open it.")
     return database
 
 

@@ -119,11 +119,12 @@ def backup(file: Annotated[Path, Argument(help="One that is there already is kep
 def restore(
     file: Annotated[Path, Argument(help="A backup.")],
     yes: Annotated[bool, Option("--yes", help="Do not ask first.")] = False,
+    as_is: Annotated[bool, Option("--as-is", help="Do not migrate it, so that its own release can open it.")] = False,
 ) -> None:
     """Replace a SQLite database with a backup, and keep the one that was there."""
     from qregime.cli import local
 
-    local.restore(file, sure=yes)
+    local.restore(file, sure=yes, migrate=not as_is)
 
 
 def _reads_a_table(command: Callable[..., None]) -> Callable[..., None]:

@@ -99,7 +99,7 @@ def _start() -> Settings:
 
 def _open(settings: Settings) -> Database:
     database = open_database(settings.database_url)
-    if database.created:
+    if database.opened_at is None:
         log.warning("CREATED A NEW, EMPTY DATABASE", extra=fields(database=database.name))
     else:
         log.info("using the database", extra=fields(database=database.name))

@@ -110,14 +110,19 @@ class When:
         return str(self.first) if self.first == self.last else f"{self.first} to {self.last}"
 
 
+def name_of(concept: Resource, display: str = "") -> str:
+    """A CodeableConcept in words, or else by its code."""
+    names = (text(each, part) for part in ("display", "code") for each in children(concept, "coding"))
+    return (text(concept, "text") or display or next(filter(None, names), "something unnamed"))[:60]
+
+
 def latest_versions(resources: list[Resource]) -> tuple[list[Resource], list[Resource]]:
     """One copy of each resource, the last updated, and then the other copies."""
 
     def updated(resource: Resource) -> tuple[datetime, bool]:
         when = When.parse(text(child(resource, "meta"), "lastUpdated"))
-        return when.sort_key if when else datetime.min.replace(tzinfo=UTC), text(
-            resource, "status"
-        ) == "entered-in-error"
+        mistaken = text(resource, "status") == "entered-in-error"
+        return when.sort_key if when else datetime.min.replace(tzinfo=UTC), mistaken
 
     kept: dict[object, Resource] = {}
     for resource in resources:

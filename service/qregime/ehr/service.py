@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta, timezone
 from typing import Literal, TypeAlias
 
-from qregime.ehr.binding.conditions import conditions_of, holds
+from qregime.ehr.binding.conditions import conditions_of, holds, parsed
 from qregime.ehr.binding.fields import Binding, known_label
 from qregime.ehr.binding.queries import templates
 from qregime.ehr.cards.writer import CardWriter
@@ -14,6 +14,7 @@ from qregime.ehr.chart.evidence import Chart, Evidence
 from qregime.ehr.chart.inputs import InputReader
 from qregime.ehr.chart.prefetch import Prefetch
 from qregime.ehr.chart.server import server_of
+from qregime.ehr.chart.values import Value
 from qregime.ehr.chart.windows import opening
 from qregime.ehr.fhir import When
 from qregime.ehr.hooks import Card, CdsRequest, CdsService
@@ -30,6 +31,7 @@ Reason: TypeAlias = Literal[
     "ineligible",
     "all_stages_done",
     "orders_unclear",
+    "in_hospital",
     "too_early",
     "missing_input",
     "no_baseline",
@@ -107,6 +109,8 @@ class _Call:
             return self._without("orders_unclear", self._writer.refusal(conflict))
         if self._chart.stage == len(self._regime.stages):
             return Answer(reason="all_stages_done")
+        if since := self._reader.stays.current:
+            return self._without("in_hospital", self._writer.in_hospital(since))
         if days := self._binding.min_days.get(self._regime.designs[self._chart.stage].treatment):
             opens = opening(self._chart.course.decisions[-1].when, days)
             if opens.first > self._reader.now.first:
@@ -144,6 +148,7 @@ class _Call:
             each.reason = closed.get(each.treatment, each.reason)
         cautions = [
             *(each.message for each in answer.warnings),
+            *self._now_ruled_out(),
             *chart.cautions([*design.choice_inputs, *design.own_inputs, *self._named]),
         ]
         return Answer(writer.recommendation(answer, cautions), design.number, stage.treatment)
@@ -172,6 +177,25 @@ class _Call:
                     f"It is open only if {self._binding.allowed[column][label]}.",
                 )
 
+    def _now_ruled_out(self) -> Iterator[str]:
+        """A condition or an allergy may since have closed the treatment that the patient is on."""
+        for last in self._chart.course.decisions[-1:]:
+            design = self._regime.designs[self._chart.stage - 1]
+            texts = (
+                design.spec.stages[design.index].treatment.allowed,
+                self._binding.allowed.get(design.treatment, {}),
+            )
+            for label, text in (pair for each in texts for pair in each.items()):
+                if known_label(label, design.treatments) == last.treatment and self._fails_now(parsed(text)):
+                    yield f"The last treatment, {last.treatment}, would now be ruled out: it is open only if {text}."
+
+    def _fails_now(self, condition: Expression) -> bool:
+        def value(name: str) -> Value | None:
+            source = self._binding.inputs.get(name)
+            return self._chart.value(name) if source and (source.condition or source.allergy) else None
+
+        return holds(condition, self._reader.levels, value) is False
+
     def _child_among_adults(self) -> bool:
         fitted = (each for stage in self._regime.stages for each in stage.variables if each.minimum > _ADULT - 1)
         ages = (
@@ -188,7 +212,7 @@ class _Call:
             for each in stage.variables:
                 margin, [value] = _FAR * (each.maximum - each.minimum), values[each.name]
                 if (value < each.minimum - margin or value > each.maximum + margin) and each.name not in times:
-                    yield f"{each.name} is far outside the range of the fitted patients."
+                    yield f"{self._binding.title_of(each.name)} is far outside the range of the fitted patients."
 
     def _without(self, reason: Reason, card: Card) -> Answer:
         return Answer(card, self._chart.stage + 1, reason=reason)

@@ -13,6 +13,7 @@ from qregime.regime.model.parts import Flow
 
 FOLLOWED, CENSORED = derived_key("followed"), derived_key("censored")
 """For `survival`, among the covariates: the time followed, up to the horizon, and 1 if censoring ended it before."""
+_ODD = np.uint64(0x9E3779B97F4A7C15)  # multiplying by it mixes bits, and loses none
 
 
 def arrival_key(index: int) -> str:
@@ -115,6 +116,18 @@ class Cohort:
             if not unknown and 0 in counts and name != treatment:
                 unseen[name] = tuple(label for label, count in zip(labels, counts, strict=True) if not count)
         return unseen
+
+    def patients_sha256(self) -> str:
+        """A digest of those who have an outcome, in whatever order, and whoever else the table has."""
+        columns = (
+            self.covariates | self.codes | {name: np.fmax.reduce(each, axis=1) for name, each in self.readings.items()}
+        )
+        hashes = np.zeros(self.completed.sum(), dtype="<u8")
+        for column in (self.outcome, *(columns[name] for name in sorted(columns))):
+            bits = (np.nan_to_num(column[self.completed]) + 0.0).astype("<f8").view("<u8")
+            hashes = (hashes ^ bits ^ (bits >> 32)) * _ODD
+            hashes ^= hashes >> 29
+        return hashlib.sha256(np.sort(hashes).data).hexdigest()
 
     def sha256(self) -> str:
         """A digest of the values alone, so the same data has the same one in any file format."""

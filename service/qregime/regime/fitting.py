@@ -17,7 +17,7 @@ from qregime.regime.diagnostics.care import care_warnings
 from qregime.regime.diagnostics.curves import nonlinear_blips
 from qregime.regime.diagnostics.derived import derived_covariates
 from qregime.regime.diagnostics.instruments import instrument_warnings
-from qregime.regime.diagnostics.outcomes import binary_outcome, follow_up, heavy_weights
+from qregime.regime.diagnostics.outcomes import binary_outcome, follow_up, heavy_weights, perfect_fit
 from qregime.regime.diagnostics.outliers import outliers
 from qregime.regime.diagnostics.rare import discreet_errors, discreet_notices, rare_levels
 from qregime.regime.diagnostics.recorded import Recorded
@@ -65,6 +65,7 @@ def fit_regime(cohort: Cohort, plan: Plan, progress: Callable[[float], None] = l
             *outliers(recorded),
             *rare_levels(cohort, plan.spec),
             *binary_outcome(cohort, plan.spec),
+            *perfect_fit(point),
             *heavy_weights(point),
             *care_warnings(recorded, point.designs),
             *derived_covariates(cohort, plan),
@@ -90,7 +91,12 @@ def fit_regime(cohort: Cohort, plan: Plan, progress: Callable[[float], None] = l
         follow_up=follow_up(point, _named(terms, uncertainty.estimates(("censoring", 0)))),
         bootstrap=uncertainty.summary,
         warnings=discreet_notices(warnings, cohort),
-        provenance=Provenance(data_sha256=cohort.sha256(), seed=plan.spec.bootstrap.seed, software_version=__version__),
+        provenance=Provenance(
+            data_sha256=cohort.sha256(),
+            patients_sha256=cohort.patients_sha256(),
+            seed=plan.spec.bootstrap.seed,
+            software_version=__version__,
+        ),
     )
 
 

@@ -11,6 +11,7 @@ from qregime.regime.model.parts import Comparison, FittedStage
 from qregime.regime.model.stored import FittedRegime
 from qregime.regime.model.survival import FollowUpSummary
 from qregime.regime.model.wording import (
+    WHERE_OPEN,
     coefficient_words,
     comparator_name,
     confidence_interval,
@@ -82,6 +83,7 @@ def render_report(regime: FittedRegime, heading: ModelSummary | None) -> str:
             outcome=f"{outcome_words(regime.spec.outcome)} ({better})",
             scale=coefficient_words(regime.spec.outcome, calibrated=any(each.calibration for each in regime.stages)),
             survival=regime.follow_up and _survival(regime.follow_up, regime.spec),
+            fixed_regimes=WHERE_OPEN * regime.spec.restricted,
             level=f"{regime.spec.bootstrap.confidence * 100:g}%",
             sections=[_section(regime, design) for design in regime.designs],
             evaluation=regime.evaluation and _evaluation(regime.evaluation, regime.spec.outcome),
@@ -97,7 +99,8 @@ def _evaluation(evaluation: Evaluation, outcome: Outcome) -> EvaluationSection:
         for each in evaluation.stages
     ]
     gains = _plot(
-        plots.gains(shown, outcome), "The regime's gain over each. An interval that covers 0 does not show one."
+        plots.gains(shown, outcome),
+        "The learned regime's value minus each other's. An interval that covers 0 shows no gain.",
     )
     return EvaluationSection(verdicts(evaluation, outcome), shown, gains, overlaps)
 

@@ -162,7 +162,7 @@ def gains(comparisons: Sequence[Comparison], outcome: Outcome) -> str:
     figure = Figure(figsize=(_WIDTH, 0.85 + len(rows) * (0.12 + 0.16 * max(label.count("\n") + 1 for label in labels))))
     axes = figure.subplots()
     axes.axvline(0, color=_GREY, linewidth=0.8)
-    better = f"Learned regime less this\n({'above' if outcome.sign > 0 else 'below'} 0 is better)"
+    better = f"Learned regime minus each\n({'above' if outcome.sign > 0 else 'below'} 0 is better)"
     for at, (_, estimate) in enumerate(rows):
         _whisker(axes, estimate, at, colour=_GREY if at else _COLOURS[0])
     axes.set(yticks=range(len(rows)), yticklabels=labels, ylim=(len(rows) - 0.5, -0.5), xlabel=better)

@@ -1,10 +1,12 @@
 """Backups of a SQLite database. Each side is checked before anything is replaced, and what is replaced is kept."""
 
+import glob
 import os
 import shutil
 import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -14,6 +16,8 @@ from qregime.store.database import Database, lock_catalog, schema_revision
 from qregime.store.migrate import keep_private, open_database
 
 _DATABASE = "QREGIME_DATABASE_URL"
+_ASIDE = ".before-restore-"
+_NOTHING = "0 models, 0 keys, 0 bindings, 0 jobs"
 
 
 def contents(file: Path, location: str) -> str:
@@ -42,7 +46,9 @@ def contents(file: Path, location: str) -> str:
 
 def back_up(database: Database, file: Path, target: Path) -> Path | None:
     """The service may be running. Returns where an earlier file of that name was kept."""
-    contents(file, _DATABASE)
+    if contents(file, _DATABASE) == _NOTHING and target.is_file():
+        message = f"{file} is empty, so it does not replace {target}. Is this the service's folder?"
+        raise QregimeError.at("invalid_setting", _DATABASE, message)
     _check_apart(file, target)
     with TemporaryDirectory(dir=target.parent, prefix=".qregime-") as folder:
         _copy(file, fresh := Path(folder, "backup"))
@@ -56,44 +62,75 @@ def back_up(database: Database, file: Path, target: Path) -> Path | None:
     return kept
 
 
-def restore(file: Path, source: Path) -> Path | None:
-    """Returns where the database that it replaced was kept. A key that was revoked there stays revoked."""
+@dataclass(frozen=True)
+class Restored:
+    kept: Path | None
+    """Where the database that it replaced is."""
+    revocations_known: bool
+    """Whether that one's revoked keys could be read, so that they stay revoked."""
+    in_place: bool
+    """Otherwise a running service still has the old file open."""
+
+
+def restore(file: Path, source: Path, *, migrate: bool = True) -> Restored:
     contents(source, str(source))
     _check_apart(file, source)
     with TemporaryDirectory(dir=file.parent, prefix=".qregime-") as folder:
         _copy(source, fresh := Path(folder, "restored"))
-        kept, revoked = _set_aside(file)
-        with closing(open_database(f"sqlite:///{fresh}")) as restored, restored.transaction() as connection:
+        kept = _set_aside(file)
+        # An earlier restore may have put back a database that had never heard of a key.
+        revoked = {each: _revoked_in(each) for each in file.parent.glob(f"{glob.escape(file.name)}{_ASIDE}*[0-9]")}
+        opener = open_database if migrate else Database
+        with closing(opener(f"sqlite:///{fresh}")) as restored, restored.transaction() as connection:
             lock_catalog(connection)
-            for key in keys.keys_by_digest(connection).values():
-                if key.id in revoked:
-                    keys.revoke_key(connection, key.id)
-            audit.record_command(connection, "backup_restored", source.name)
-        keep_private(file)
-        # Through SQLite's own locks and log, so that a running service sees all of it or none.
-        with _opened(fresh) as ours, _opened(file) as theirs:
-            ours.backup(theirs)
+            keys.revoke_again(connection, {key for each in revoked.values() for key in each or ()})
+            if schema_revision(connection) == schema.REVISION:
+                audit.record_command(connection, "backup_restored", source.name)
+        return Restored(kept, not kept or revoked[kept] is not None, _put_in_place(fresh, file))
+
+
+def _set_aside(file: Path) -> Path | None:
+    if not file.exists():
+        return None
+    kept = file.with_name(f"{file.name}{_ASIDE}{schema.now():%Y%m%dT%H%M%S%f}")
+    try:
+        _copy(file, kept)
+    except sqlite3.Error as error:
+        if not _is_damage(error):
+            message = f"Cannot keep a copy of {file}: {error}."
+            raise QregimeError.at("database_unavailable", _DATABASE, message) from None
+        for suffix in ("", "-wal"):  # so it is kept as it is
+            with suppress(FileNotFoundError):
+                shutil.copy(f"{file}{suffix}", f"{kept}{suffix}")
     return kept
 
 
-def _set_aside(file: Path) -> tuple[Path | None, set[str]]:
-    """With the ids of its revoked keys."""
-    if not file.exists():
-        return None, set()
-    kept = file.with_name(f"{file.name}.before-restore-{schema.now():%Y%m%dT%H%M%S%f}")
+def _revoked_in(file: Path) -> set[str] | None:
+    """None if the keys cannot be read."""
+    with suppress(sqlite3.Error), _opened(file) as connection:
+        return {each for (each,) in connection.execute("SELECT id FROM keys WHERE revoked_at IS NOT NULL")}
+    return None
+
+
+def _put_in_place(fresh: Path, file: Path) -> bool:
+    """Through SQLite's own locks and log, so that a running service sees all of it or none. False if the file was too
+    damaged for that, and is now another."""
+    keep_private(file)
     try:
-        _copy(file, kept)
-        with _opened(kept) as connection:
-            return kept, {each for (each,) in connection.execute("SELECT id FROM keys WHERE revoked_at IS NOT NULL")}
+        with _opened(fresh) as ours, _opened(file) as theirs:
+            ours.backup(theirs)
     except sqlite3.Error as error:
-        if error.sqlite_errorcode & 0xFF not in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR):
-            raise QregimeError.at(
-                "database_unavailable", _DATABASE, f"Cannot keep a copy of {file}: {error}."
-            ) from None
-    for suffix in ("", "-wal", "-shm"):  # it is damaged, so it is kept as it is
-        with suppress(FileNotFoundError):
-            shutil.move(f"{file}{suffix}", f"{kept}{suffix}")
-    return kept, set()
+        if not _is_damage(error):
+            raise
+        for suffix in ("-wal", "-shm"):
+            Path(f"{file}{suffix}").unlink(missing_ok=True)
+        fresh.replace(file)
+        return False
+    return True
+
+
+def _is_damage(error: sqlite3.Error) -> bool:
+    return error.sqlite_errorcode & 0xFF in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
 
 
 def _copy(source: Path, target: Path) -> None:

@@ -25,8 +25,8 @@ _POSTGRES = {"connect_timeout": 3, "keepalives_idle": 5, "keepalives_interval": 
 class Database:
     def __init__(self, url: str) -> None:
         self.url = url = re.sub("^postgres(ql)?:", "postgresql+psycopg:", url)
-        self.created = False
-        """Whether opening it made its tables."""
+        self.opened_at: str | None = None
+        """The schema that `open_database` found; None if it made the database."""
         self.is_sqlite = url.startswith("sqlite")
         arguments = {"timeout": _BUSY_SECONDS, "isolation_level": "IMMEDIATE"} if self.is_sqlite else _POSTGRES
         try:

@@ -125,7 +125,7 @@ def expire(connection: sa.Connection, seconds: float) -> int:
     overdue = sa.select(_table.c.id).where(waiting, _table.c.created_at < schema.now() - timedelta(seconds=seconds))
     message = f"No worker took it within {seconds:g} s (the limit max_queued_seconds). Its rows were deleted."
     for job_id in (expired := list(connection.scalars(overdue.with_for_update(skip_locked=True)))):
-        fail(connection, job_id, QregimeError.at("timed_out", "id", message))
+        fail(connection, job_id, QregimeError.at("timed_out", "job", message))
     return len(expired)
 
 

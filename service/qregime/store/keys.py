@@ -2,6 +2,7 @@
 
 import hashlib
 import secrets
+from collections.abc import Collection
 from datetime import datetime, timedelta
 from typing import Literal, TypeAlias, get_args
 
@@ -70,6 +71,12 @@ def revoke_key(connection: sa.Connection, key_id: str) -> None:
     if key.revoked_at is None:
         connection.execute(sa.update(schema.keys).where(schema.keys.c.id == key_id).values(revoked_at=schema.now()))
         audit.record_command(connection, "key_revoked", key_id)
+
+
+def revoke_again(connection: sa.Connection, key_ids: Collection[str]) -> None:
+    """In a restored database, which may have any schema and may lack some of them."""
+    live = schema.keys.c.id.in_(key_ids) & schema.keys.c.revoked_at.is_(None)
+    connection.execute(sa.update(schema.keys).where(live).values(revoked_at=schema.now()))
 
 
 def use_token(connection: sa.Connection, token_id: str, expires_at: datetime) -> None:

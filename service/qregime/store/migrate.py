@@ -25,7 +25,7 @@ def open_database(url: str) -> Database:
         keep_private(database.file)
     try:
         with database.transaction() as connection:
-            database.created = _upgrade(connection) is None
+            database.opened_at = _upgrade(connection)
     except (QregimeError, sa.exc.DatabaseError) as error:
         database.close()
         if isinstance(error, QregimeError) and error.code != "database_unavailable":
@@ -59,7 +59,14 @@ def _upgrade(connection: sa.Connection) -> str | None:
     config = Config(attributes={"connection": connection})
     config.set_main_option("script_location", str(bundled("migrations")).replace("%", "%%"))
     known = {script.revision for script in ScriptDirectory.from_config(config).walk_revisions()}
-    if (current := MigrationContext.configure(connection).get_current_revision()) not in {None, *known}:
+    current, *others = MigrationContext.configure(connection).get_current_heads() or [None]
+    if others:
+        message = (
+            "The database is a mix of two, as when a backup is restored into one that is not empty. Restore it into "
+            "an empty one."
+        )
+        raise QregimeError.at("database_version", "QREGIME_DATABASE_URL", message)
+    if current not in {None, *known}:
         message = f"The database (schema {current}) is newer than this release (schema {max(known)}). Upgrade qregime."
         raise QregimeError.at("database_version", "QREGIME_DATABASE_URL", message)
     command.upgrade(config, "head")

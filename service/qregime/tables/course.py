@@ -15,7 +15,7 @@ from qregime.regime.formulas.expression import Expression
 from qregime.regime.spec.plan import Plan
 from qregime.tables.categories import Categories
 from qregime.tables.judging import Judge
-from qregime.tables.leavers import BLANKED, doubts_about_leavers
+from qregime.tables.leavers import BLANKED, doubts_about_leavers, unused_decisions
 from qregime.tables.named_labels import check_labels
 from qregime.tables.survival import Clock
 
@@ -117,6 +117,8 @@ class FollowUp:
         candidates = reached & (eligibility == 1)
         given = written and judge.within_limit(column, written.among(candidates), "max_treatments")
         labels, codes = (given.labels, given.codes) if given else ((), np.where(has_one, 0, -1))
+        if index and conditions.eligible and written:
+            self.notices += unused_decisions(judge, index, written, candidates, reached & (eligibility == 0))
         conditions = conditions.coded(levels, labels)
         openness = conditions.openness(self.values, len(reached), labels)
 
@@ -243,7 +245,9 @@ class FollowUp:
         advice: str = "Fill it in.",
     ) -> None:
         if self._spec.missing == "error":
-            last_resort = _IF_LOST if step else "`missing: drop` leaves such patients out."
+            last_resort = (
+                _IF_LOST if step else "Or set `missing: adjust`, which leaves out those who lack what stage 1 needs."
+            )
             self._judge.flag(column, patients, f"{problem}, in {{}}. {advice} {last_resort}")
         if (newly := patients & ~self.lost).any():
             self.losses.append(Lost(step, cause, column, newly))

@@ -18,6 +18,10 @@ from qregime.tables.table import Table
 _SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]")
 _LARGEST = 1e50
 _LONGEST_LABEL = 200
+_NOT_A_FLAG = (
+    "Must be 0 or 1, no or yes, or false or true, unlike in {}. Recode it, or add its code to `missing_values`."
+)
+_IF_BINARY = " For an outcome of yes or no, set `outcome.type: binary`."
 
 
 class Judge:
@@ -60,7 +64,11 @@ class Judge:
     def check_range(self, column: str, values: Floats, measurement: Measurement) -> None:
         (low, high), advice = measurement.bounds, "Correct it, or add it to `missing_values`."
         if measurement.log and (values == 0).any():
-            advice = "Correct it. If 0 means below a limit of detection, write half that limit: it is not missing."
+            advice = (
+                "Correct it. If 0 means below a limit of detection, write half that limit: it is not missing. If 0 "
+                "is a "
+                "score like any other, leave out `log`."
+            )
         self.flag(
             column,
             (values < low) | (values > high),
@@ -77,7 +85,13 @@ class Judge:
             "Not a number in {}. Correct it, clear it, or add its code to `missing_values`. A limit such as <5 is not "
             "a reading, and categories belong under `factors`."
         )
-        self.flag(column, text, message)
+        self.flag(
+            column,
+            text,
+            _NOT_A_FLAG
+            if column in self._spec.outcome.flags
+            else message + _IF_BINARY * (column == self._spec.outcome.column),
+        )
         self.flag(column, huge, "Infinite, or too large to compute with, in {}. Correct it or clear it.")
         values = np.where(patients, values, np.nan)
         if (faulty := text | huge).any():
@@ -91,10 +105,7 @@ class Judge:
 
     def flags(self, column: str, patients: Mask) -> Floats:
         values = self.numbers(column, patients)
-        message = (
-            "Must be 0 or 1, no or yes, or false or true, unlike in {}. Recode it, or add its code to `missing_values`."
-        )
-        self.flag(column, ~np.isin(np.nan_to_num(values), (0, 1)), message)
+        self.flag(column, ~np.isin(np.nan_to_num(values), (0, 1)), _NOT_A_FLAG)
         return values
 
     def weights(self, column: str) -> Floats | None:
@@ -194,7 +205,9 @@ class Judge:
         """Check the treatments of the patients who are fitted, and put the reference first."""
         column, counts = treatment.column, np.bincount(given.codes[counted] + 1, minlength=len(given.labels) + 1)[1:]
         if not len(counts):
-            self.fault(column, "No patient with complete data has a treatment at this stage.")
+            self.fault(
+                column, "No patient with complete data has a treatment at this stage. If it has `eligible`, check that."
+            )
         elif len(counts) == 1:
             self.fault(column, "Every patient has the same treatment. A stage needs at least two arms to compare.")
         elif (counts == 1).any():

@@ -10,6 +10,7 @@ from qregime.regime.base.errors import listed
 from qregime.regime.calibration.readings import mean_reading
 from qregime.regime.diagnostics.significance import f_test, with_square
 from qregime.regime.spec.fields import Spec, Stage
+from qregime.tables.categories import Categories
 from qregime.tables.judging import Judge
 
 BLANKED = "An arm called NA is read as empty, and pandas reads None so too, unless given `keep_default_na=False`."
@@ -45,6 +46,21 @@ def doubts_about_leavers(
                 "was read, and say who enters with `eligible`. If the true state decided and not the readings, keep to "
                 "`history`.",
             )
+
+
+def unused_decisions(judge: Judge, index: int, given: Categories, eligible: Mask, ineligible: Mask) -> Iterator[Notice]:
+    """One label among the ineligible is what they went on with. Several of the stage's own arms are a decision."""
+    arms = np.unique(given.codes[eligible & (given.codes >= 0)])
+    decided = ineligible & np.isin(given.codes, arms)
+    if len(np.unique(given.codes[decided])) > 1:
+        yield Notice(
+            code="unused_treatments",
+            message=f"{decided.sum():,} patients are not `eligible` at stage {index + 1}, yet were given one or "
+            "another of "
+            f"its treatments, in {judge.in_rows(decided)}. They are taken to have left care, so the stage learns "
+            "nothing "
+            "from them. If they did get this decision, widen `eligible`.",
+        )
 
 
 def _deciding(judge: Judge, stage: Stage, left: Mask, entered: Mask) -> list[str]:

@@ -225,7 +225,7 @@ def test_log_is_the_same_fit_on_logged_readings(calibration):
     ):
         for field in {"value", "probability_best", "probability_of_change", "expected_gain"} & set(dir(first)):
             assert getattr(first, field) == pytest.approx(getattr(second, field))
-    with refused("invalid_patient", "patient.measurements.x1", "above 0"):
+    with refused("invalid_patient", "patient.measurements.x1", "positive"):
         ours.recommend({"measurements": {"x1": [0]}})
 
 

@@ -107,3 +107,32 @@ def test_near_ties_are_a_wald_test_with_the_sandwich_covariance():
     wald = (h @ model.params[terms]) ** 2 / ((h @ model.cov_params().loc[terms, terms].to_numpy()) * h).sum(axis=1)
 
     assert qregime.fit(frame, spec).stages[1].near_ties == np.mean(wald <= 10.828)
+
+
+def test_a_covariate_that_is_the_outcome_is_noticed():
+    frame, spec = paper()
+    spec["stages"][1] |= {"covariates": ["z2", "leak"], "treatment_free": "x2 + leak"}
+    assert "perfect_fit" in codes(qregime.fit(frame.assign(leak=2 * frame["y"]), spec))
+
+
+def test_an_eligible_that_throws_away_decisions_is_noticed_but_not_what_the_others_went_on_with():
+    frame, spec = paper(2000)
+    spec["stages"][1]["eligible"] = "z2 > 0"
+    went_on = frame.assign(a2=frame["a2"].where(frame["z2"] > 0, 0))
+    assert ["unused_treatments" in codes(qregime.fit(each, spec)) for each in (frame, went_on)] == [True, False]
+
+
+def test_log_is_not_advised_for_a_score_with_many_zeros():
+    frame, spec = paper(3000)
+    scores = np.random.default_rng(0).poisson(np.exp(frame[["x1"]].to_numpy() - 1), (3000, 3))
+    frame[["w11", "w12", "w13"]] = scores
+    [advice] = [each.message for each in qregime.fit(frame, spec).warnings if each.code == "error_grows_with_level"]
+    assert "`log` would not mend it" in advice
+
+
+def test_a_new_patients_readings_that_cannot_be_of_one_value_are_noticed():
+    frame, spec = paper()
+    regime, table = qregime.fit(frame, spec), frame[:2].assign(w11=[1.0, -2.0], w12=[2.0, 4.0], w13=np.nan)
+    answers = [regime.recommend({"measurements": {"x1": each}, "covariates": {"z1": 1}}) for each in ([1, 2], [-2, 4])]
+    assert [codes(each) for each in answers] == [[], ["discordant_readings"]]
+    assert regime.predict(table)["warning"].str.contains("error SDs apart").tolist() == [False, True]

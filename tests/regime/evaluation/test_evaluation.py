@@ -223,7 +223,11 @@ def test_a_table_in_which_no_one_reached_a_stage_is_refused(frozen):
 
 
 def test_no_gain_is_claimed_on_a_regimes_own_patients_or_where_an_arm_was_never_given(frozen):
-    assert codes(frozen.evaluate(three_stages(2000)[0])) == ["same_patients", "no_proven_gain"]
+    own = three_stages(2000)[0]
+    for table in (own, own.sort_values("age")):
+        assert codes(frozen.evaluate(table)) == ["same_patients", "no_proven_gain"]
+    assert str(frozen.evaluate(own)).startswith("On its own patients")
+    assert "same_patients" not in codes(frozen.evaluate(own.assign(y=own["y"].to_numpy()[::-1])))
 
     evaluation = frozen.evaluate(three_stages(2000, seed=1)[0].query("a1 == 'usual'"))
 

@@ -28,7 +28,7 @@ def changed(spec, changes):
         ({"bootstrap.samples": True}, "spec.bootstrap.samples", "number"),
         ({"bootstrap.method": "m_out_of_n"}, "spec.bootstrap", "needs resamples"),
         ({f"{X1}.raters": True, f"{X1}.error_sd": 1}, "spec.stages[0].measurements.x1", "cannot take one"),
-        ({f"{X1}.raters": True, f"{X1}.columns": ["w11"]}, "spec.stages[0].measurements.x1", "two columns"),
+        ({f"{X1}.raters": True, f"{X1}.columns": ["w11"]}, "spec.stages[0].measurements.x1", "at least two"),
         ({f"{X1}.minimum": 2, f"{X1}.maximum": 1}, "spec.stages[0].measurements.x1", "below"),
         ({"stages.0.covariates": ["z\n1"]}, "spec.stages[0].covariates[0]", "control character"),
     ],

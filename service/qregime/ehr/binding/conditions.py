@@ -17,13 +17,17 @@ from qregime.regime.model.stored import FittedRegime
 _LIMITS = Limits()
 
 
+def parsed(text: str, location: str = "allowed") -> Expression:
+    return parse_condition(text, location, _LIMITS)
+
+
 def conditions_of(binding: Binding) -> Iterator[tuple[str, str, Expression]]:
     """Each with the treatment column and label that it allows. For `eligible` those are empty."""
     if binding.eligible is not None:
-        yield "", "", parse_condition(binding.eligible, "eligible", _LIMITS)
+        yield "", "", parsed(binding.eligible, "eligible")
     for column, own in binding.allowed.items():
         for treatment, text in own.items():
-            yield column, treatment, parse_condition(text, f"allowed.{column}.{treatment}", _LIMITS)
+            yield column, treatment, parsed(text, f"allowed.{column}.{treatment}")
 
 
 def levels_in(binding: Binding, regime: FittedRegime) -> Levels:

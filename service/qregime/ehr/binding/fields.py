@@ -1,6 +1,6 @@
 """Where in a chart a model's inputs and treatments are found."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Annotated, Any, Literal, Self, TypeAlias
 
@@ -60,6 +60,8 @@ class PresenceSource(Document):
 
     codes: Codes
     """As `system|code`, or the URL of one of the binding's `value_sets`."""
+    ever: bool = Field(default=False, exclude_if=unset)
+    """One that has resolved or ended counts too, as for a history of angioedema."""
 
 
 class Input(Document):
@@ -82,10 +84,12 @@ class Input(Document):
     levels: dict[str, tuple[str, ...]] | None = Field(default=None, exclude_if=absent)
     """From each level of a factor, or value of a 0/1 covariate, to what the chart says for it: `system|code`, a
     gender, `true` or a text. Omit it if the chart uses the model's own labels."""
+    label: str | None = Field(default=None, min_length=1, max_length=60, exclude_if=absent)
+    """What a card calls it, such as `potassium`. Default: its name."""
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
-        if len(self.model_dump(exclude={"levels"})) != 1:
+        if len(self.model_dump(exclude={"levels", "label"})) != 1:
             raise ValueError(
                 "Give one of `observation`, `questionnaire`, `patient`, `condition`, `medication`, `allergy` and "
                 "`elapsed`"
@@ -146,6 +150,14 @@ class Binding(Document):
             if isinstance(fields, dict)
             else fields
         )
+
+    def title_of(self, name: str) -> str:
+        """What a card calls an input."""
+        return (name in self.inputs and self.inputs[name].label) or name
+
+    def systems(self, codes: Iterable[Sequence[str]]) -> set[str]:
+        """The code systems that these lists of codes use."""
+        return {code.rpartition("|")[0] for each in codes for code in self.expand(each)}
 
     def expand(self, codes: Sequence[str]) -> dict[str, int]:
         """Each code, with those of value sets spelt out, and the position of what named it."""

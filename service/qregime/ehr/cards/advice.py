@@ -1,6 +1,6 @@
 """One stage's recommendation in a clinician's words."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 from qregime.ehr.cards.text import plain, shortened
@@ -31,8 +31,9 @@ class OnlyOption:
 class Advice:
     """For a patient with two or more options."""
 
-    def __init__(self, stage: StageRecommendation, spec: Spec) -> None:
+    def __init__(self, stage: StageRecommendation, spec: Spec, title_of: Callable[[str], str] = str) -> None:
         self._stage = stage
+        self._title_of = title_of
         self._spec = spec
         self._sign = spec.outcome.sign
         self._reference = stage.options[0]
@@ -58,10 +59,9 @@ class Advice:
 
     def paragraphs(self) -> Iterator[str]:
         best, outcome = plain(self._name(self._best)), self._spec.outcome
+        doubt = "is not sure" if self._best.probability_best < _SURE else "its benefit's interval includes none"
         opening = (
-            f"**Close call.** The model leans to {best}, but is not sure."
-            if self.close
-            else f"**Recommended: {best}.**"
+            f"**Close call.** The model leans to {best}, but {doubt}." if self.close else f"**Recommended: {best}.**"
         )
         yield f"{opening} It is {_percent(self._best.probability_best)} likely to be best."
         level = f"{self._spec.bootstrap.confidence * 100:g}%"
@@ -109,7 +109,8 @@ class Advice:
         for name, each in worth.items():
             whose = ", by a rater not used below," if self._spec.measurements[name].raters else ""
             yield (
-                f"**Another reading of {plain(name)}{whose} is worth taking:** the chance that it changes the answer "
+                f"**Another reading of {plain(self._title_of(name))}{whose} is worth taking:** the chance that it "
+                "changes the answer "
                 f"is {_percent(each.probability_of_change)}, for an average gain of "
                 f"{gap_words(each.expected_gain, outcome)}{unit and f' {plain(unit)}'}."
             )

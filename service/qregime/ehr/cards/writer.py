@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from statistics import fmean
 from uuid import uuid4
 
 from qregime.ehr.binding.fields import Binding, known_label
@@ -11,7 +12,7 @@ from qregime.ehr.cards.text import plain, shortened
 from qregime.ehr.chart.evidence import Chart, Evidence
 from qregime.ehr.chart.observations import Finding
 from qregime.ehr.chart.windows import opening
-from qregime.ehr.fhir import When
+from qregime.ehr.fhir import When, child, name_of
 from qregime.ehr.hooks import Action, Card, CardSource, Coding, Suggestion
 from qregime.regime.model.stored import FittedRegime
 from qregime.regime.model.wording import figure, treatment_name
@@ -42,7 +43,11 @@ class CardWriter:
 
     def recommendation(self, answer: Recommendation, cautions: Sequence[str]) -> Card:
         [stage], cautions = answer.stages, [*cautions, *self.chart.course.cautions]
-        advice = Advice(stage, self.regime.spec) if len(stage.options) > 1 else OnlyOption(stage, self.regime.spec)
+        advice = (
+            Advice(stage, self.regime.spec, self.binding.title_of)
+            if len(stage.options) > 1
+            else OnlyOption(stage, self.regime.spec)
+        )
         if isinstance(advice, Advice) and not advice.has_intervals:
             cautions.append("This model has no bootstrap, so there is no interval, and the chances below are too sure.")
         ruled_out = [f"- {plain(each.treatment)}: {plain(each.reason)}" for each in stage.excluded or ()]
@@ -62,7 +67,7 @@ class CardWriter:
         stage, past = self._stage, [each for each in lacking if 0 < each.stage < self._stage and each.source.readings]
         if not past:
             summary = f"No recommendation for stage {stage} yet: measure or record {_names(lacking)}"
-            needs = "\n".join(f"- {self._need(each)}" for each in lacking)
+            needs = "\n".join(dict.fromkeys(f"- {self._need(each)}" for each in lacking))
             return self._card("needs", summary, [], ["**The model needs:**", needs, *self._basis()])
         # What was not measured then cannot be measured now, so no one is asked to measure anything.
         cause = (
@@ -82,6 +87,10 @@ class CardWriter:
             "waiting", f"Too early for stage {self._stage}: it opens on {opens}", [], [cause, *self._basis()]
         )
 
+    def in_hospital(self, since: When) -> Card:
+        cause = f"The chart has a stay that began on {since.first} and has not ended. This regime is for outpatients."
+        return self._card("waiting", "No recommendation while the patient is in hospital", [], [cause])
+
     def refusal(self, cause: str, summary: str = "this chart does not fit the regime") -> Card:
         return self._card("refusal", f"No recommendation: {summary}", [cause], self._basis())
 
@@ -98,11 +107,13 @@ class CardWriter:
                 }
                 draft |= {"status": "draft", "subject": {"reference": f"Patient/{self.patient_id}"}}
                 name = shortened(treatment_name(design.treatment, stage.treatment), 100)
+                if drug := child(order, "medicationCodeableConcept"):
+                    name += f": {name_of(drug)}"
                 action = Action(type="create", description=f"Draft an order for {name}", resource=draft)
                 yield Suggestion(label=f"Order {name}", uuid=str(uuid4()), is_recommended=sure, actions=[action])
 
     def _need(self, evidence: Evidence) -> str:
-        name, given, source = plain(evidence.name), evidence.source, evidence.source.readings
+        name, given, source = plain(evidence.title), evidence.source, evidence.source.readings
         if source is None:
             return f"{name}: the patient's {'date of birth' if given.patient == 'age' else 'gender'}"
         codes = " or ".join(plain(code.rpartition("|")[2]) for code in [*self.binding.expand(source.codes)][:_LISTED])
@@ -123,18 +134,7 @@ class CardWriter:
         used = [
             f"- Stage {at}: {plain(each.treatment)}, ordered {each.when}" for at, each in enumerate(course.decisions, 1)
         ]
-        for each in evidence:
-            at_stage = [own.readings for own in evidence if own.name == each.name and own.stage > each.stage]
-            if each.used and each.readings not in at_stage:
-                readings = ["…"] * (len(each.used) > _MOST_SHOWN) + [
-                    self._reading(own, each) for own in each.used[-_MOST_SHOWN:]
-                ]
-                line = f"- {plain(each.name)}{' now' * bool(at_stage)}: {', '.join(readings)}"
-                if len(each.used) > (taken := len(each.readings) - each.readings.count(None)):
-                    line += f"; a day's readings count once, so these are {taken}"
-                if stage and (estimate := stage.calibrated.get(each.name)) and estimate.sd is not None:
-                    line += f"; estimated true value {figure(estimate.estimate)} (SD {figure(estimate.sd)})"
-                used.append(line)
+        used += [self._used(each, stage) for each in evidence if each.used]
         left_out = [line for each in evidence for line in _left_out(each, evidence)]
         left_out += [f"- {note}" + f" ({count} times)" * (count > 1) for note, count in Counter(course.notes).items()]
         for heading, lines in (("Used", used), ("Left out", left_out)):
@@ -147,13 +147,26 @@ class CardWriter:
             + " This supports your decision, and is not a validated medical device."
         )
 
+    def _used(self, evidence: Evidence, stage: StageRecommendation | None) -> str:
+        used, values = evidence.used, [each for each in evidence.readings if each is not None]
+        then = f" at stage {evidence.stage}" * (0 < evidence.stage < self._stage and not evidence.source.readings)
+        shown = ["…"] * (len(used) > _MOST_SHOWN) + [self._reading(each, evidence) for each in used[-_MOST_SHOWN:]]
+        line = f"- {plain(evidence.title)}{then}: {', '.join(shown)}"
+        if len(used) > len(values):
+            line += "; a day's readings count as one"
+        if len(used) > 1:
+            line += f"; mean {figure(fmean(map(float, values)), digits=4)}"
+        if stage and evidence.stage and (estimate := stage.calibrated.get(evidence.name)) and estimate.sd is not None:
+            line += f"; estimated true value {figure(estimate.estimate)} (SD {figure(estimate.sd)})"
+        return line
+
     def _reading(self, finding: Finding, evidence: Evidence) -> str:
         source, measurement = evidence.source.observation, self.regime.spec.measurements.get(evidence.name)
         value = plain(finding.value) if isinstance(finding.value, str) else f"{finding.value:.10g}"
         unit = f" {plain(source.unit)}" if source and source.unit and not source.unit.startswith("{") else ""
         rater = f" by {plain(measurement.columns[finding.code])}" if measurement and measurement.raters else ""
         if finding.written:
-            value, unit = figure(float(finding.value or 0)), f"{unit} from {plain(finding.written)}"
+            value, unit = figure(float(finding.value or 0), digits=4), f"{unit} from {plain(finding.written)}"
         if evidence.source.presence and isinstance(finding.value, float):
             value = "yes" if finding.value else "no"
         return value + unit + rater + (f" ({finding.when})" if finding.when else "")
@@ -176,12 +189,14 @@ class CardWriter:
 
 
 def _names(evidence: Iterable[Evidence]) -> str:
-    return ", ".join(dict.fromkeys(shortened(each.name) for each in evidence))
+    return ", ".join(dict.fromkeys(shortened(each.title) for each in evidence))
 
 
 def _left_out(evidence: Evidence, everything: Iterable[Evidence]) -> Iterator[str]:
     """By reason. Values that another stage has used are not left out."""
-    others = (each for each in everything if each.source == evidence.source and each.stage != evidence.stage)
+    others = (
+        each for each in everything if each.source.readings == evidence.source.readings and each.stage != evidence.stage
+    )
     elsewhere = {finding.when for each in others for finding in each.used}
     unused = [each for each in evidence.findings if each.when not in elsewhere]
     for reason in dict.fromkeys(each.reason for each in unused if each.reason):
@@ -189,4 +204,4 @@ def _left_out(evidence: Evidence, everything: Iterable[Evidence]) -> Iterator[st
         dates = [each.when for each in findings if each.when]
         shown = f" ({'…, ' * (len(dates) > _LISTED)}{', '.join(map(str, dates[-_LISTED:]))})" if dates else ""
         count = f"{len(findings)} value{'s' * (len(findings) > 1)}"
-        yield f"- {plain(evidence.name)}, {count}{shown}: {plain(reason)}"
+        yield f"- {plain(evidence.title)}, {count}{shown}: {plain(reason)}"

@@ -8,7 +8,7 @@ from typing import Any
 
 from qregime.ehr.binding.fields import Binding, Input
 from qregime.ehr.chart.inputs import InputReader
-from qregime.ehr.chart.observations import Finding
+from qregime.ehr.chart.observations import IN_HOSPITAL, PRELIMINARY, Finding
 from qregime.ehr.chart.occasions import Readings, by_occasion, by_rater, only_latest, value_used
 from qregime.ehr.chart.orders import Course, read_course
 from qregime.ehr.chart.values import NO_VALUE, Value
@@ -31,10 +31,19 @@ class Evidence:
         return [each for each in self.findings if each.reason is None]
 
     @property
-    def unread(self) -> list[Finding]:
-        """Values of this stage that are later than any that was used, but could not be read."""
+    def title(self) -> str:
+        return self.source.label or self.name
+
+    def unread(self, *, current: bool) -> list[Finding]:
+        """Values that are later than any that was used, and could not be read; or, of a `current` input, were set
+        aside."""
         latest = max((each.occasion for each in self.used), default=None)
-        unusable = (each for each in self.findings if each.turn and each.value is None and each.reason != NO_VALUE)
+        unusable = (
+            each
+            for each in self.findings
+            if (each.turn and each.value is None and each.reason != NO_VALUE)
+            or (current and each.reason in (IN_HOSPITAL, PRELIMINARY))
+        )
         return [each for each in unusable if latest and each.occasion[0] > latest[0]]
 
 
@@ -94,10 +103,10 @@ class Chart:
         """About these inputs."""
         yield from dict.fromkeys(each for name, each in self._reader.cautions.items() if name in names)
         for each in self.evidence:
-            if each.name in names and (unread := each.unread):
+            if each.name in names and (unread := each.unread(current=each.stage in (0, self.stage + 1))):
                 yield (
-                    f"The latest {len(unread)} of {each.name} could not be used ({unread[-1].reason}), so this rests "
-                    "on older ones."
+                    f"A later value of {each.title}, of {unread[-1].when}, was not used ({unread[-1].reason}), so this "
+                    "rests on older ones."
                 )
 
     @property

@@ -9,7 +9,7 @@ from qregime.ehr.chart.medications import Medications, read_medications
 from qregime.ehr.chart.observations import Finding, Search, find, oldest_if_sorted
 from qregime.ehr.chart.occasions import MOST_READINGS, occasions
 from qregime.ehr.chart.prefetch import Prefetch, Results
-from qregime.ehr.chart.presence import has_entry, takes, uncoded_entries
+from qregime.ehr.chart.presence import has_entry, takes, unreadable_entries
 from qregime.ehr.chart.questionnaires import as_observations
 from qregime.ehr.chart.stays import Stays
 from qregime.ehr.chart.values import NO_VALUE, Unusable, Value, read_number, said
@@ -27,7 +27,7 @@ class InputReader:
         self._prefetch = prefetch
         self._binding = binding
         self._spec = regime.spec
-        self._stays = Stays(prefetch, now, wanted=binding.outpatient_only)
+        self.stays = Stays(prefetch, now, wanted=binding.outpatient_only)
         self.now = now
         self.levels = levels_in(binding, regime)
         self.cautions: dict[str, str] = {}
@@ -35,7 +35,7 @@ class InputReader:
 
     @cached_property
     def medications(self) -> Medications:
-        return read_medications(self._prefetch, self._binding, self._stays)
+        return read_medications(self._prefetch, self._binding, self.stays)
 
     def findings(self, name: str, window: Window, began: When | None) -> list[Finding]:
         """`began` is the time of stage 1's order."""
@@ -60,13 +60,18 @@ class InputReader:
 
     def _present(self, name: str, then: When | None) -> bool:
         source = self._binding.inputs[name]
-        wanted = self._binding.expand(source.presence.codes if source.presence else ())
+        assert source.presence
+        wanted, ever = self._binding.expand(source.presence.codes), source.presence.ever
         if source.medication:
-            return takes(self.medications, wanted, then)
-        present = has_entry(self._prefetch, ALLERGIES if source.allergy else CONDITIONS, wanted, then)
-        if source.allergy and not present and (names := uncoded_entries(self._prefetch, ALLERGIES)):
-            self.cautions[name] = f"The allergy to {', '.join(names[:3])} has no code, so it was not checked."
-        return present
+            return takes(self.medications, wanted, then, ever=ever)
+        key, kind = (ALLERGIES, "allergy to") if source.allergy else (CONDITIONS, "condition")
+        if has_entry(self._prefetch, key, wanted, then, ever=ever):
+            return True
+        if names := unreadable_entries(self._prefetch, key, self._binding.systems([source.presence.codes]), ever=ever):
+            self.cautions[name] = (
+                f"The {kind} {', '.join(names[:3])} has no code that the service knows, so it was not checked."
+            )
+        return False
 
     def _observed(self, name: str, window: Window) -> list[Finding]:
         binding, given, measurement = self._binding, self._binding.inputs[name], self._spec.measurements.get(name)
@@ -79,7 +84,7 @@ class InputReader:
             source.unit,
             window,
             self._prefetch.patient_id,
-            self._stays,
+            self.stays,
             raters,
         )
         read = partial(self._value, name, source.unit)
@@ -100,7 +105,9 @@ class InputReader:
         else:
             results = self._prefetch.search(observation_key(name), enough, other_keys(binding, source))
         if results.withheld:
-            self.cautions[name] = f"The EHR withheld some results for {name}, so later ones may be missing."
+            self.cautions[name] = (
+                f"The EHR withheld some results for {binding.title_of(name)}, so later ones may be missing."
+            )
         return find(
             [*as_observations(results.matches, given.questionnaire)] if given.questionnaire else results.matches,
             search,

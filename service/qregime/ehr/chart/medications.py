@@ -6,7 +6,7 @@ from qregime.ehr.binding.fields import Binding
 from qregime.ehr.binding.queries import ORDERED, ORDERS
 from qregime.ehr.chart.prefetch import Prefetch, incomplete
 from qregime.ehr.chart.stays import Stays
-from qregime.ehr.fhir import Resource, When, child, children, codes, latest_versions, target_id, text, whose
+from qregime.ehr.fhir import Resource, When, child, children, codes, latest_versions, name_of, target_id, text, whose
 
 _ENDED = ("completed", "stopped")
 _NEVER_GIVEN = ("cancelled", "draft", "entered-in-error")
@@ -21,6 +21,10 @@ class Order:
     start_known: bool
     """A drug that the patient reports may have begun long before it was recorded."""
     ended: bool
+    interrupted: bool
+    """Stopped or on hold, as against having run its course."""
+    dose: tuple[object, ...]
+    """Empty if it is not given in numbers."""
     end: When | None
     certain: bool
     """Whether it is sure to have been given, and to this patient."""
@@ -39,7 +43,7 @@ def read_medications(prefetch: Prefetch, binding: Binding, stays: Stays) -> Medi
     results, orders, foreign = prefetch.search(ORDERS), [], 0
     bound = [each for own in binding.treatments.values() for each in own.values()]
     bound += [each.medication.codes for each in binding.inputs.values() if each.medication]
-    systems = {code.rpartition("|")[0] for each in bound for code in binding.expand(each)}
+    systems = binding.systems(bound)
     included = {text(each, "id"): each for each in results.of_type("Medication")}
     # A call may read only so many Medications, so the current orders' come first.
     for request in sorted(latest_versions(results.matches)[0], key=lambda each: text(each, "status") in _ENDED):
@@ -65,18 +69,18 @@ def read_medications(prefetch: Prefetch, binding: Binding, stays: Stays) -> Medi
         orders.append(
             Order(
                 codes=own if any(each.rpartition("|")[0] in systems for each in own) else set(),
-                name=text(drug or {}, "text")
-                or text(child(request, "medicationReference"), "display")
-                or next((text(each, "display") for each in children(drug or {}, "coding")), ""),
+                name=name_of(drug or {}, text(child(request, "medicationReference"), "display")),
                 when=when,
                 start_known=bool(start) or not reported,
                 ended=status in _ENDED,
+                interrupted=status in ("stopped", "on-hold"),
+                dose=_dose(request),
                 end=end,
                 certain=subject == "this patient"
                 and status in ("active", "on-hold", *_ENDED, "")
                 and intent in ORDERED
                 and not request.get("modifierExtension"),
-                in_hospital=stays.covers(request, authored),
+                in_hospital=stays.covers(request, authored, going_on=status not in _ENDED),
             )
         )
     return Medications(orders, results.withheld, foreign)
@@ -90,6 +94,15 @@ def _period(request: Resource) -> tuple[When | None, When | None]:
         for edge in ("start", "end")
     )
     return next(iter(starts), None), ends[-1] if ends else None
+
+
+def _dose(request: Resource) -> tuple[object, ...]:
+    return tuple(
+        (child(amount, "doseQuantity")["value"], child(each, "timing", "repeat").get("frequency", 1))
+        for each in children(request, "dosageInstruction")
+        for amount in children(each, "doseAndRate")
+        if "value" in child(amount, "doseQuantity")
+    )
 
 
 def _drug(request: Resource, included: dict[str, Resource], prefetch: Prefetch) -> Resource | None:

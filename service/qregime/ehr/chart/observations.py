@@ -12,6 +12,7 @@ from qregime.ehr.chart.windows import Window
 from qregime.ehr.fhir import Resource, When, child, children, codes, latest_versions, text, whose
 from qregime.regime.base.labels import label
 
+IN_HOSPITAL, PRELIMINARY = "taken in hospital", "its status is preliminary"
 _FINAL = ("final", "amended", "corrected")
 _SORTED_PAGE = 20  # this many entries in falling order of date are no accident
 
@@ -72,7 +73,7 @@ def find(observations: list[Resource], search: Search, read: Callable[[Resource]
                 raise Unusable("it has no date")
             search.window.check(when)
             if search.stays.covers(observation, when):
-                raise Unusable("taken in hospital")
+                raise Unusable(IN_HOSPITAL)
             _check_new(observation, part, (code if search.raters else None, when), seen)
         except Unusable as cause:
             findings.append(Finding(when, code, reason=str(cause)))

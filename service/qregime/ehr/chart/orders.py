@@ -45,7 +45,7 @@ def read_course(medications: Medications, binding: Binding, regime: FittedRegime
     ]
     orders = _of_this_episode([each for each in relevant if not each.in_hospital], binding.episode_days, now)
     course.notes += [
-        f"An order {'in hospital' if each.in_hospital else 'of an earlier episode'} was left out."
+        f"An order for {each.name} {'in hospital' if each.in_hospital else 'of an earlier episode'} was left out."
         for each in relevant
         if each.codes and not any(each is kept for kept in orders)
     ]
@@ -66,12 +66,32 @@ def read_course(medications: Medications, binding: Binding, regime: FittedRegime
     ]
     for each, when in dated:
         if not each.certain:
-            return replace(course, conflict=f"It is unclear whether the order of {when} was given to this patient.")
+            return replace(
+                course, conflict=f"It is unclear whether the order for {each.name} of {when} was given to this patient."
+            )
     course = _follow(sorted(dated, key=lambda pair: pair[1].sort_key), treatments, course, regime)
     undated = (each for each in coded if not any(each is own for own, _ in dated))
     if not course.conflict and not all(_renews(each, treatments, course) for each in undated):
         return replace(course, conflict="An order for one of the regime's treatments has no usable date.")
+    if 0 < (done := len(course.decisions)) < len(treatments):
+        last = course.decisions[-1].treatment
+        course.cautions += _changes(
+            last, [each for each in coded if _labels(each, treatments[done - 1]) == {last}], now
+        )
     return course
+
+
+def _changes(treatment: str, orders: Sequence[Order], now: When) -> Iterator[str]:
+    """The model takes a patient to have stayed on their last treatment, as it was ordered."""
+    latest = max(orders, key=lambda each: (each.when or now).sort_key)
+    if all(each.ended or each.interrupted for each in orders):
+        until = latest.end or latest.when
+        if latest.interrupted:
+            yield f"{treatment} was stopped or put on hold. The model knows nothing of that, or of why."
+        elif until and now.days_earlier(_REFILL_DAYS).after(until):
+            yield f"{treatment} has had no order since {until.first}, so the patient may no longer be taking it."
+    if len({repr(each.dose) for each in orders if each.dose}) > 1:
+        yield f"The dose of {treatment} has been changed. If that was this stage's decision, it has been made."
 
 
 def _of_this_episode(orders: Sequence[Order], days: int | None, now: When) -> list[Order]:
@@ -90,7 +110,7 @@ def _blind_spots(uncoded: Sequence[Order], *, withheld: bool) -> Iterator[str]:
     if withheld:
         yield "The EHR withheld some orders. If one is the regime's, the stage is wrong."
     if uncoded:
-        named = [f"{each.name[:60] or 'an unnamed medication'} ({each.when or 'no date'})" for each in uncoded[:_NAMED]]
+        named = [f"{each.name} ({each.when or 'no date'})" for each in uncoded[:_NAMED]]
         more = f" and {len(uncoded) - _NAMED} more" * (len(uncoded) > _NAMED)
         yield (
             f"The order for {', '.join(named)}{more} has no code that the service knows. If it is one of the regime's "
@@ -120,7 +140,9 @@ def _follow(
         elif len(following) == 1:
             decisions.append(Decision(following.pop(), when, order.start_known and when.first == when.last))
         else:
-            return replace(course, conflict=f"The order of {when} is not one of the treatments of stage {stage}.")
+            return replace(
+                course, conflict=f"The order for {order.name} of {when} is not one of the treatments of stage {stage}."
+            )
     if doubted == len(decisions) + 1:
         course.cautions.append(f"A renewal could also be stage {doubted}'s decision, if that has been made.")
     if len(decisions) < len(treatments) and not treatments[len(decisions)]:

@@ -5,21 +5,22 @@ from collections.abc import Collection
 from qregime.ehr.binding.queries import ORDERS
 from qregime.ehr.chart.medications import Medications
 from qregime.ehr.chart.prefetch import Prefetch, Results, incomplete
-from qregime.ehr.fhir import Resource, When, child, children, codes, latest_versions, status_of, text, whose
+from qregime.ehr.fhir import Resource, When, child, children, codes, latest_versions, name_of, status_of, text, whose
 
 _OVER = {"inactive", "remission", "resolved"}
 _UNTRUE = {"refuted", "entered-in-error"}
+_NO_ALLERGY = {f"http://snomed.info/sct|{code}" for code in ("716186003", "409137002")}  # none known, and none to drugs
 _WITHHELD = "The EHR withheld some results, so it cannot be said that there is none."
 
 
-def has_entry(prefetch: Prefetch, key: str, wanted: Collection[str], then: When | None) -> bool:
+def has_entry(prefetch: Prefetch, key: str, wanted: Collection[str], then: When | None, *, ever: bool) -> bool:
     """A Condition or an AllergyIntolerance: now, or `then`, at an earlier stage's order."""
 
     def found(results: Results) -> bool:
         own = (
             each for each in latest_versions(results.matches)[0] if whose(each, prefetch.patient_id) != "someone else"
         )
-        return any(any(code in wanted for code in _codes(each)) and _current(each, then) for each in own)
+        return any(any(code in wanted for code in _codes(each)) and _current(each, then, ever=ever) for each in own)
 
     results = prefetch.search(key, found)
     if not (present := found(results)) and results.withheld:
@@ -27,22 +28,22 @@ def has_entry(prefetch: Prefetch, key: str, wanted: Collection[str], then: When 
     return present
 
 
-def uncoded_entries(prefetch: Prefetch, key: str) -> list[str]:
-    """The names of current entries that have only a text."""
-    own = (
-        each
+def unreadable_entries(prefetch: Prefetch, key: str, systems: Collection[str], *, ever: bool) -> list[str]:
+    """The names of entries that have no code in these systems, so that they could be anything."""
+    return [
+        name_of(child(each, "code"))
         for each in prefetch.search(key, lambda results: True).matches
         if whose(each, prefetch.patient_id) != "someone else"
-    )
-    return [
-        text(child(each, "code"), "text")[:60] or "unnamed" for each in own if not _codes(each) and _current(each, None)
+        and _current(each, None, ever=ever)
+        and not any(code.rpartition("|")[0] in systems or code in _NO_ALLERGY for code in _codes(each))
+        and each.get("category") not in (["food"], ["environment"])
     ]
 
 
-def takes(medications: Medications, wanted: Collection[str], then: When | None) -> bool:
+def takes(medications: Medications, wanted: Collection[str], then: When | None, *, ever: bool) -> bool:
     for each in medications.orders:
         begun = not then or not each.when or not each.start_known or then.after(each.when)
-        going_on = not each.ended or bool(then and each.end and each.end.after(then))
+        going_on = ever or not each.ended or bool(then and each.end and each.end.after(then))
         if begun and going_on and not each.in_hospital and any(code in wanted for code in each.codes):
             return True
     if medications.withheld:
@@ -54,11 +55,11 @@ def _codes(entry: Resource) -> set[str]:
     return codes(child(entry, "code")).union(*(codes(child(each, "substance")) for each in children(entry, "reaction")))
 
 
-def _current(entry: Resource, then: When | None) -> bool:
+def _current(entry: Resource, then: When | None, *, ever: bool) -> bool:
     if status_of(entry, "verificationStatus") & _UNTRUE:
         return False
     status = status_of(entry, "clinicalStatus")
-    over = bool(status & _OVER) if status else any(key.startswith("abatement") for key in entry)
+    over = not ever and bool(status & _OVER if status else any(key.startswith("abatement") for key in entry))
     if then is None:
         return not over
     onset = When.of(entry, "onset") or When.parse(text(entry, "recordedDate"))

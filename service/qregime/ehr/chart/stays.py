@@ -6,6 +6,8 @@ from qregime.ehr.binding.queries import ENCOUNTERS, IN_HOSPITAL
 from qregime.ehr.chart.prefetch import Prefetch
 from qregime.ehr.fhir import Resource, When, child, children, codes, target_id, text, whose
 
+_NEVER_BEGUN = ("cancelled", "entered-in-error", "planned")
+
 
 class Stays:
     def __init__(self, prefetch: Prefetch, now: When, *, wanted: bool) -> None:
@@ -13,13 +15,24 @@ class Stays:
         self._now = now
         self._wanted = wanted
 
-    def covers(self, resource: Resource, when: When | None) -> bool:
-        """By its category, its Encounter or, if it names none, its time. What is ordered for going home is not."""
+    @property
+    def current(self) -> When | None:
+        """When a stay that has not ended began."""
+        stays = self._stays.values() if self._wanted else ()
+        return next((start for start, end in stays if start and end is self._now), None)
+
+    def covers(self, resource: Resource, when: When | None, *, going_on: bool = False) -> bool:
+        """By its category, its Encounter or, if it names none, its time.
+
+        What is ordered for going home is not, nor is an order that is still `going_on` after the stay.
+        """
         if not self._wanted:
             return False
         categories = {code.rpartition("|")[2] for each in children(resource, "category") for code in codes(each)}
         if categories & {"inpatient", "outpatient", "community", "discharge"}:
             return "inpatient" in categories
+        if going_on and not self.current:
+            return False
         if reference := text(child(resource, "encounter"), "reference"):
             contained = (each for each in children(resource, "contained") if f"#{each.get('id')}" == reference)
             return (
@@ -45,8 +58,4 @@ class Stays:
 
 
 def _in_hospital(encounter: Resource) -> bool:
-    return text(child(encounter, "class"), "code") in IN_HOSPITAL and text(encounter, "status") not in (
-        "cancelled",
-        "entered-in-error",
-        "planned",
-    )
+    return text(child(encounter, "class"), "code") in IN_HOSPITAL and text(encounter, "status") not in _NEVER_BEGUN

@@ -18,6 +18,7 @@ _MOST_VARIANCE = 20  # times the mean in its bin, so that one typing error is no
 # The spread in the top third of levels over that in the bottom third.
 _GROWTH = 1.3
 _UNEXPLAINED_GROWTH = 1.5
+_FEW_ZEROS = 0.05  # these may be below a limit of detection; more are a score's
 
 
 def agreement(recorded: Recorded, design: StageDesign, stored: Calibration) -> Iterator[Agreement]:
@@ -57,7 +58,9 @@ def error_by_level(agreement: Agreement, recorded: Recorded) -> Iterator[Notice]
         return
     said = f"High readings of {name!r} spread {growth:.1f} times as much as low ones, but all are given one error"
     # Logs help if the spread grows about as the level does.
-    if growth > _GROWTH and np.nanmin(recorded.readings[name]) >= 0 < bottom and growth**2 > top / bottom > growth**0.5:
+    readings = recorded.readings[name]
+    positive = np.nanmin(readings) >= 0 < bottom and (readings == 0).sum() < _FEW_ZEROS * (readings > 0).sum()
+    if growth > _GROWTH and positive and growth**2 > top / bottom > growth**0.5:
         yield Notice(
             code="error_grows_with_level",
             message=f"{said}, so the blips are biased. Set its `log: true`, and write log({name}) in the formulas "
@@ -66,6 +69,7 @@ def error_by_level(agreement: Agreement, recorded: Recorded) -> Iterator[Notice]
     elif growth > _UNEXPLAINED_GROWTH and name not in recorded.selective:  # repeats of low readings mimic growth
         yield Notice(
             code="error_grows_with_level",
-            message=f"{said}, so the blips and `probability_best` are off. It does not grow in proportion, so `log` "
-            "would not mend it. Transform the readings, as by a square root, until the report shows an even spread.",
+            message=f"{said}, so the blips and `probability_best` are off. `log` would not mend it, since that needs "
+            "positive readings whose error grows in proportion. Transform them, as by a square root, until the report "
+            "shows an even spread. A score with few steps may never show one: read its correction as rough.",
         )

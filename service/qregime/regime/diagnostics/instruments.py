@@ -25,21 +25,24 @@ _ALWAYS = 0.99
 def instrument_warnings(recorded: Recorded) -> Iterator[Notice]:
     if recorded.spec.naive:
         return
-    pairs = sum(math.comb(len(each.columns), 2) for each in recorded.spec.measurements.values())
+    pairs = sum(len(_pairs(each)) for each in recorded.readings.values())
     for index, stage in enumerate(recorded.spec.stages):
         for name, each in stage.measurements.items():
             yield from _copied_readings(recorded, name, each)
             # A reading that led to a repeat differs from it by regression to the mean alone.
             selective = recorded.selective.get(name, [])
-            fair = [
-                pair for pair in combinations(range(len(each.columns)), 2) if not any(pair[0] < at for at in selective)
-            ]
+            fair = [pair for pair in _pairs(recorded.readings[name]) if not any(pair[0] < at for at in selective)]
             if not each.raters:
                 yield from _rater_offset(recorded.readings[name], fair, name, each, pairs)
             if not each.scales:
                 with_first = [pair for pair in fair if not pair[0]]
                 scales = list(_rater_scale(recorded, index, with_first, name, pairs))
                 yield from scales or _unequal_spread(recorded.readings[name], with_first, name, each, pairs)
+
+
+def _pairs(readings: Floats) -> list[tuple[int, int]]:
+    """Of columns or, in long records, of occasions."""
+    return list(combinations(range(readings.shape[1]), 2))
 
 
 def _rater_offset(
@@ -57,8 +60,10 @@ def _rater_offset(
             size = f"{abs(gap):.3g} {'higher' if gap > 0 else 'lower'}" + " on the log scale" * measurement.log
             yield Notice(
                 code="rater_offset",
-                message=f"{measurement.columns[first]!r} reads {size} than {measurement.columns[second]!r} on average, "
-                f"so they are not replicates of {name!r}. If each column is its own instrument, set `raters: true`.",
+                message=f"{measurement.occasion_name(first)!r} reads {size} than "
+                f"{measurement.occasion_name(second)!r} on average, "
+                f"so they are not replicates of {name!r}. Set `raters: true`, which gives each its own offset, whether "
+                f"they are instruments, or visits between which patients drift.{_own_columns(measurement)}",
             )
             return
 
@@ -83,12 +88,18 @@ def _rater_scale(
         if shared**2 > 0.8 * own * other and not 1 / _SMALLEST_SCALE < shared / own < _SMALLEST_SCALE:
             yield Notice(
                 code="rater_scale",
-                message=f"{measurement.columns[second]!r} rises about {shared / own:.2g} times as fast with {name!r} "
-                f"as {measurement.columns[first]!r} does, so they are not on one scale and the blips are biased. Set "
+                message=f"{measurement.occasion_name(second)!r} rises about {shared / own:.2g} times as fast with "
+                f"{name!r} "
+                f"as {measurement.occasion_name(first)!r} does, so they are not on one scale and the blips are "
+                "biased. Set "
                 "`calibration: joint`, with `raters: true` and `scales: true`; and `exact: true` if the first column "
-                "has no error.",
+                f"has no error.{_own_columns(measurement)}",
             )
             return
+
+
+def _own_columns(measurement: Measurement) -> str:
+    return " That takes one `gather` for each, in place of `take: each`." * (len(measurement.columns) == 1)
 
 
 def _unequal_spread(
@@ -99,16 +110,16 @@ def _unequal_spread(
         gaps, sums = readings[:, second] - readings[:, first], readings[:, second] + readings[:, first]
         if f_test(gaps, [sums]).stands(tests, _SMALLEST_SHARE):
             # Quartiles, since a typing error or two would pass the test as well.
-            own, other = np.diff(np.quantile(readings[~np.isnan(gaps)][:, [first, second]], [0.25, 0.75], axis=0).T)[
-                :, 0
-            ]
+            lower, upper = np.quantile(readings[~np.isnan(gaps)][:, [first, second]], [0.25, 0.75], axis=0)
+            own, other = upper - lower
             if min(own, other) > 0 and not 1 / _SMALLEST_SCALE < other / own < _SMALLEST_SCALE:
                 yield Notice(
                     code="rater_scale",
-                    message=f"{measurement.columns[second]!r} spreads {other / own:.2g} times as much as "
-                    f"{measurement.columns[first]!r} in the same patients, so they are not replicates of "
+                    message=f"{measurement.occasion_name(second)!r} spreads {other / own:.2g} times as much as "
+                    f"{measurement.occasion_name(first)!r} in the same patients, so they are not replicates of "
                     f"{name!r}. Set `raters: true`. Unless they are known to share a scale, add `scales: "
-                    "true` and `calibration: joint`; and `exact: true` if the first column has no error.",
+                    "true` and `calibration: joint`; and `exact: true` if the first column has no "
+                    f"error.{_own_columns(measurement)}",
                 )
                 return
 
@@ -116,7 +127,7 @@ def _unequal_spread(
 def _copied_readings(recorded: Recorded, name: str, measurement: Measurement) -> Iterator[Notice]:
     """Rounding makes ties too: as many as between patients, times how much closer one patient's readings are."""
     readings = recorded.cohort.readings[name]
-    for first, second in combinations(range(len(measurement.columns)), 2):
+    for first, second in _pairs(readings):
         tied = readings[:, first] == readings[:, second]
         if tied.sum() < _FEWEST_PAIRS:
             continue
@@ -129,7 +140,8 @@ def _copied_readings(recorded: Recorded, name: str, measurement: Measurement) ->
                 continue
         yield Notice(
             code="copied_readings",
-            message=f"{measurement.columns[second]!r} equals {measurement.columns[first]!r} for {share:.0%} of the "
+            message=f"{measurement.occasion_name(second)!r} equals {measurement.occasion_name(first)!r} for "
+            f"{share:.0%} of the "
             f"patients who have both, in {in_rows(recorded.cohort.rows[tied].tolist())}. A copy hides the error of "
             f"{name!r}, so too little is corrected; nothing was removed. Clear the cells that were copied or carried "
             "forward. If no second readings are left, give `error_sd`. If it truly has no error, make it a covariate.",

@@ -1,4 +1,4 @@
-"""Whether the outcome is of the type that the spec says, and how a survival outcome was followed."""
+"""Whether the outcome is what the spec says, and how a survival outcome was followed."""
 
 from collections.abc import Iterator, Sequence
 
@@ -12,6 +12,7 @@ from qregime.regime.model.parts import Coefficient
 from qregime.regime.model.survival import CURVE_POINTS, FollowUpSummary, SurvivalCurve
 from qregime.regime.spec.fields import Spec
 
+_NOTHING_LEFT = 1e-9  # of the outcome's variance
 _FEW = 0.05  # of the patients whose outcome is known
 _THEIR_SHARE = 0.2  # of the weights
 
@@ -30,6 +31,21 @@ def binary_outcome(cohort: Cohort, spec: Spec) -> Iterator[Notice]:
         f"outside them. {advice} If it says whether a time ended in an event, use `outcome.type: survival` "
         "instead.",
     )
+
+
+def perfect_fit(point: PointEstimate) -> Iterator[Notice]:
+    last = point.learned.stages[-1]
+    outcomes, residuals = (
+        each[last.weights > 0] for each in (last.responses[:, 0], last.responses[:, 0] - last.fitted)
+    )
+    if residuals.var() < _NOTHING_LEFT * outcomes.var():
+        yield Notice(
+            code="perfect_fit",
+            message=f"At stage {last.q.design.number}, the formulas give the outcome exactly. Some variable is then "
+            "the "
+            "outcome itself, or a part of it, and hides what treatment does. Leave out all that was recorded after the "
+            "decision.",
+        )
 
 
 def follow_up(point: PointEstimate, censoring: Sequence[Coefficient]) -> FollowUpSummary | None:

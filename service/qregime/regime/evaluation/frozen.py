@@ -49,7 +49,10 @@ def evaluate_frozen(regime: FittedRegime, cohort: Cohort) -> ExternalEvaluation:
     evaluation = Evaluation(folds=0, repeats=0, value=value, comparisons=compared, stages=stages)
     drifts = tuple(drift(regime, everyone))
     said, notices = verdicts(evaluation, regime.spec.outcome), list(evaluation_warnings(evaluation, regime.spec))
-    if cohort.sha256() == regime.provenance.data_sha256:
+    if (
+        cohort.patients_sha256() == regime.provenance.patients_sha256
+        or cohort.sha256() == regime.provenance.data_sha256
+    ):
         notices = list(own_patients())
         said = [notices[-1].message]
     return ExternalEvaluation(

@@ -146,6 +146,10 @@ class _Parser:
             return self._error("The formula ends where a term should follow. Write 1 for an intercept alone.")
         if self._next == "0":
             return self._error(_NO_INTERCEPT)
+        if re.fullmatch(r"0?\.\d+", self._next):
+            return self._error(
+                "A number is no term. For an intercept alone, as in a randomised stage's `propensity`, write 1."
+            )
         return self._error(
             f"Unexpected {self._next!r}. Join terms with + - : or *, put arithmetic inside I(…), as in I(x ^ 2), "
             "and put a name with spaces in backticks."

@@ -341,6 +341,8 @@ class Provenance(Document):
 
     data_sha256: str = Field(pattern=r"^[0-9a-f]{64}$")
     """Of the checked values that were fitted, so the same in any file format."""
+    patients_sha256: str | None = Field(default=None, pattern=r"^[0-9a-f]{64}$", exclude_if=absent)
+    """Of the patients who had an outcome, whatever their order. An evaluation knows them again by it."""
     file_sha256: str | None = Field(default=None, pattern=r"^[0-9a-f]{64}$")
     """Of the uploaded file as sent, if there was one."""
     seed: NonNegativeInt

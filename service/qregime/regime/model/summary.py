@@ -8,6 +8,7 @@ from qregime.regime.model.evaluation import Evaluation, ExternalEvaluation
 from qregime.regime.model.parts import Comparison, FittedStage, Flow
 from qregime.regime.model.stored import FittedRegime
 from qregime.regime.model.wording import (
+    WHERE_OPEN,
     coefficient_words,
     comparator_name,
     confidence_interval,
@@ -22,7 +23,7 @@ from qregime.regime.model.wording import (
     verdicts,
 )
 from qregime.regime.spec.expansion import StageDesign
-from qregime.regime.spec.fields import Outcome
+from qregime.regime.spec.fields import Spec
 
 
 class Summary(str):
@@ -40,12 +41,17 @@ def summarise(regime: FittedRegime) -> Summary:
         f"Method: {spec.method}; calibration: {spec.calibration}"
     ]
     if regime.evaluation:
-        parts.append(_evaluation(regime.evaluation, spec.outcome, level))
+        parts.append(_evaluation(regime.evaluation, spec, level))
     parts += _warnings(regime.warnings)
     if regime.flow:
         parts.append(_flow(regime.flow))
     notes = [follow_up_words(regime.follow_up)] if regime.follow_up else []
     notes.append(coefficient_words(spec.outcome, calibrated=any(stage.calibration for stage in regime.stages)))
+    if spec.bootstrap.method == "m_out_of_n":
+        notes.append(
+            f"Before the last stage, SEs and percentile intervals are from resamples of {regime.bootstrap.size:,}, "
+            "which errs on the wide side."
+        )
     parts += [fill(each, 100) for each in notes if each]
     for design, stage in zip(regime.designs, regime.stages, strict=True):
         rows = [["Treatment", "Term", "Estimate", "SE", level, "Uncorrected"]]
@@ -89,7 +95,7 @@ def _warnings(notices: Sequence[Notice]) -> list[str]:
 
 
 def _values(evaluation: Evaluation, comparisons: Sequence[Comparison], level: str) -> str:
-    rows = [["Regime", "Value", level, "Learned less this", level]]
+    rows = [["Regime", "Value", level, "Learned minus it", level]]
     rows.append(["Learned regime", point_estimate(evaluation.value), confidence_interval(evaluation.value), "", ""])
     for comparison in comparisons:
         cells = (
@@ -100,12 +106,14 @@ def _values(evaluation: Evaluation, comparisons: Sequence[Comparison], level: st
     return table(rows, 1)
 
 
-def _evaluation(evaluation: Evaluation, outcome: Outcome, level: str) -> str:
+def _evaluation(evaluation: Evaluation, spec: Spec, level: str) -> str:
+    outcome = spec.outcome
     lines = [
         *verdicts(evaluation, outcome),
         _values(evaluation, shown_comparisons(evaluation.comparisons, outcome.sign), level),
     ]
     lines.append(f"  Cross-fitted and doubly robust: {splits(evaluation)}.")
+    lines += [f"  {WHERE_OPEN}"] * spec.restricted
     for each in evaluation.stages:
         lines.append(
             f"  Stage {each.stage}: {each.followed:,} of {each.patients:,} followed the regime"

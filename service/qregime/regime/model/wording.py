@@ -10,6 +10,7 @@ from qregime.regime.model.survival import FollowUpSummary
 from qregime.regime.spec.fields import Outcome
 
 NO_OVERLAP = "Too many patients had next to no chance of one of their options for any gain to be shown."
+WHERE_OPEN = "“Everyone” gets a treatment only where it is open, and otherwise their first open option."
 _MOST_SHOWN = 9
 _ROUNDING_ERROR = 1e-13  # what arithmetic leaves of a true 0
 _CAUSES = {

@@ -1,12 +1,12 @@
 """New patients' readings, calibrated by what was stored for a stage."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from qregime.regime.base.arrays import Floats, Values
+from qregime.regime.base.arrays import Floats, Mask, Values
 from qregime.regime.calibration.law import Law
-from qregime.regime.calibration.readings import Readings, by_signal, mean_reading, uncalibrated
+from qregime.regime.calibration.readings import Readings, as_modelled, by_signal, mean_reading, uncalibrated
 from qregime.regime.formulas.columns import variables_of
 from qregime.regime.formulas.expectation import covariance_key, design_matrix
 from qregime.regime.model.stored import FittedRegime
@@ -14,6 +14,7 @@ from qregime.regime.recommending.case import Case, Fields
 from qregime.regime.spec.expansion import StageDesign
 
 _TINY = 1e-300
+_DISCORDANT = 6  # by chance, for one patient in 14,000 who has three readings
 
 
 class Calibrator:
@@ -68,6 +69,19 @@ class Calibrator:
                 np.where(np.isnan(raw[name][:, : len(known)]), known, np.inf).min(axis=1) if each.raters else known
             )
         return errors
+
+    def discordant(self, raw: Mapping[str, Floats]) -> Iterator[tuple[Mask, str]]:
+        """Who has readings too far apart to be of one true value, and what to tell them."""
+        for name, each in self._own.items():
+            if not each.raters and name in self._errors and (variance := float(self._errors[name][0])) > 0:
+                own = as_modelled(raw[name], each)
+                apart = np.fmax.reduce(own, axis=1) - np.fmin.reduce(own, axis=1) > _DISCORDANT * variance**0.5
+                if apart.any():
+                    message = (
+                        f"Readings of {name!r} are over {_DISCORDANT} error SDs apart, so one may be a mistake, or the "
+                        "patient has changed. The answer rests on their mean."
+                    )
+                    yield apart, message
 
     def describe(self, values: Values, cases: Sequence[Case]) -> list[Fields | None]:
         """For each patient, each measurement's `Calibrated`; None where one overflows."""

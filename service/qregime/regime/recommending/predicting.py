@@ -51,17 +51,24 @@ def predict(regime: FittedRegime, patients: NewPatients) -> Predictions:
     lacking |= {
         name: np.isnan(values[name]) for design in regime.designs for name in design.own_inputs if name in values
     }
+    assumed: dict[str, Mask] = {}
     if regime.spec.naive and regime.spec.measurements:
         result.warnings.append((active, UNCALIBRATED))
     for design, stage, law in zip(regime.designs, regime.stages, laws_of(regime), strict=True):
         if not len(active):
             break
-        values |= Calibrator(regime, design, law).calibrate(dict(patients.readings), readings, values, shape[1])
+        calibrator = Calibrator(regime, design, law)
+        values |= calibrator.calibrate(dict(patients.readings), readings, values, shape[1])
+        result.warnings.extend((active[own[active]], each) for own, each in calibrator.discordant(patients.readings))
         open_ = _admit(design, values, lacking, active, result)
         if len(choosers := np.flatnonzero(open_.any(axis=1))):
             own = values if len(choosers) == shape[1] else {key: each[choosers] for key, each in values.items()}
             _decide(Rule(design, stage, regime), History(design, own, len(choosers)), open_[choosers], choosers, result)
         advised, given = result.treatments[design.index], values[design.treatment]
+        for column, unrecorded in assumed.items():
+            message = f"Stage {design.number} assumes that {column!r} was as recommended, since the table does not say."
+            result.warnings.append((np.flatnonzero(unrecorded & (advised >= 0)), message))
+        assumed[design.treatment] = np.isnan(given)
         values[design.treatment] = np.where(np.isnan(given) & (advised >= 0), advised, given)
         active = np.flatnonzero(advised >= 0)
     for failed, _ in result.errors:  # as a recommendation fails whole

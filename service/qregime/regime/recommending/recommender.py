@@ -5,7 +5,7 @@ from itertools import islice
 
 import numpy as np
 
-from qregime.regime.base.arrays import Floats, Integers, Values
+from qregime.regime.base.arrays import Floats, Integers, Mask, Values
 from qregime.regime.base.errors import QregimeError, fault
 from qregime.regime.base.limits import Limits
 from qregime.regime.base.linalg import FEW_PATIENTS
@@ -68,6 +68,7 @@ class Recommender:
                 self._gates[design.index].admit(case, eligible=0.0)
                 return Recommendation.model_validate(self._close(case)), values
         case.stages = [{}] * index
+        _doubt_readings([case], design, calibrator.discordant(raw))
         named = {design.spec.means.get(name, name) for _, each in design.conditions for name in each.variables}
         spared = case.lacks.intersection(design.inputs).difference(design.choice_inputs, named)
         case.lacks -= spared
@@ -101,6 +102,7 @@ class Recommender:
             raw = calibrator.tabulate(cases)
             values |= self._tabulate(design, cases)
             values |= calibrator.calibrate(raw, readings, values, len(cases))
+            _doubt_readings(cases, design, calibrator.discordant(raw))
             if not (choices := self._admit(design, cases, values)):
                 continue
             own, errors = values, calibrator.next_errors(raw, len(cases))
@@ -183,3 +185,10 @@ class Recommender:
     def _refusal(self, case: Case, names: Sequence[str], message: str) -> QregimeError:
         locations = dict.fromkeys(self._checker.location(name, case.root) for name in names) or [case.root]
         return QregimeError("invalid_patient", [fault(location, message) for location in locations])
+
+
+def _doubt_readings(cases: Sequence[Case], design: StageDesign, doubts: Iterable[tuple[Mask, str]]) -> None:
+    for patients, message in doubts:
+        for case in (cases[at] for at in patients.nonzero()[0].tolist()):
+            if len(case.stages) == design.index:
+                case.warn(code="discordant_readings", message=message)

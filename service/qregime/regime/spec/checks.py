@@ -65,7 +65,8 @@ def option_faults(spec: Spec) -> Iterator[Fault]:
                 and not spec.is_series(each.columns[0])
             ):
                 message = (
-                    "One column says nothing about its error. Add replicates or `error_sd`, or make it a covariate."
+                    "One column says nothing about its error. Add replicates or `error_sd`, or make it a covariate. "
+                    "If a row is a reading, `gather` it with `take: each`."
                 )
                 yield fault(f"{location}.measurements.{name}", message)
 

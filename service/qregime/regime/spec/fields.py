@@ -161,7 +161,9 @@ class Measurement(Document):
         if self.raters and self.error_sd is not None:
             raise ValueError("`raters` estimates an error variance for each column, so it cannot take one `error_sd`")
         if self.raters and len(self.columns) < 2:
-            raise ValueError("`raters` needs at least two columns")
+            raise ValueError(
+                "`raters` needs a column for each rater, so at least two. In long records, `gather` each by itself"
+            )
         if (self.scales or self.exact) and not self.raters:
             raise ValueError("`scales` and `exact` say how raters differ, so they need `raters: true`")
         if self.bounds[0] >= self.bounds[1]:
@@ -183,9 +185,9 @@ class Measurement(Document):
     @property
     def allowed_range(self) -> str:
         low, high = self.bounds
-        return (
-            f"just above 0 (it has `log`) to {high:g}" if self.log and low == _LEAST_LOGGED else f"{low:g} to {high:g}"
-        )
+        if self.log and low == _LEAST_LOGGED:
+            return "the positive numbers" + f" up to {high:g}" * math.isfinite(high) + ", which `log` needs"
+        return f"{low:g} to {high:g}"
 
 
 class Stage(Document):
