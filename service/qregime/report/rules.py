@@ -89,7 +89,7 @@ def on_scale(value: float, variable: VariableSummary) -> str:
     width = variable.maximum - variable.minimum
     if not 1e-9 < width < 1e15 or (variable.minimum >= 0 and 0 < value < width / 10):
         return figure(value)
-    return f"{value:.{max(0, 2 - math.floor(math.log10(width)))}f}"
+    return f"{value:z.{max(0, 2 - math.floor(math.log10(width)))}f}"
 
 
 def _span(span: Span, tailoring: Tailoring, variable: VariableSummary) -> str:

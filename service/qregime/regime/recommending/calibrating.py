@@ -34,6 +34,11 @@ class Calibrator:
             # An exact rater who has not been heard has all to tell. Exact replicates have told it.
             variances = np.maximum(stored.errors, [_TINY * (each.rater is not None) for each in design.signals])
             self._errors = {each.name: variances[design.loadings == at] for at, each in enumerate(design.measured)}
+        self._widest = {
+            name: _DISCORDANT * float(each[0]) ** 0.5
+            for name, each in self._errors.items()
+            if name in self._own and not self._own[name].raters and each[0] > 0
+        }
 
     def tabulate(self, cases: Sequence[Case]) -> dict[str, Floats]:
         """(patients, occasions) for each of the stage's own measurements."""
@@ -72,16 +77,14 @@ class Calibrator:
 
     def discordant(self, raw: Mapping[str, Floats]) -> Iterator[tuple[Mask, str]]:
         """Who has readings too far apart to be of one true value, and what to tell them."""
-        for name, each in self._own.items():
-            if not each.raters and name in self._errors and (variance := float(self._errors[name][0])) > 0:
-                own = as_modelled(raw[name], each)
-                apart = np.fmax.reduce(own, axis=1) - np.fmin.reduce(own, axis=1) > _DISCORDANT * variance**0.5
-                if apart.any():
-                    message = (
-                        f"Readings of {name!r} are over {_DISCORDANT} error SDs apart, so one may be a mistake, or the "
-                        "patient has changed. The answer rests on their mean."
-                    )
-                    yield apart, message
+        for name, widest in self._widest.items():
+            own = as_modelled(raw[name], self._own[name])
+            if np.count_nonzero(apart := np.fmax.reduce(own, axis=1) > np.fmin.reduce(own, axis=1) + widest):
+                message = (
+                    f"Readings of {name!r} are over {_DISCORDANT} error SDs apart, so one may be a mistake, or the "
+                    "patient has changed. The answer rests on their mean."
+                )
+                yield apart, message
 
     def describe(self, values: Values, cases: Sequence[Case]) -> list[Fields | None]:
         """For each patient, each measurement's `Calibrated`; None where one overflows."""

@@ -58,6 +58,8 @@ class Assessor:
         chances = self._chances(history, open_, spread, slopes)
         if slopes is not None and len(self._contrasts) == 1 and not self._free:
             return Doubt(chances, *self._normal_remeasure(history, open_, slopes, shifts))
+        if slopes is not None and not self._free:
+            return Doubt(chances, *self._linear_remeasure(history, open_, best, shifts @ slopes))
         changes, gains = np.empty((2, *shifts.shape[:2]))
         for at in range(history.patients):
             changes[at], gains[at] = self.remeasure(
@@ -130,8 +132,7 @@ class Assessor:
     ) -> tuple[Floats, Floats]:
         """P(gain > 0) and E[gain], where gain = max_a Q(h, a) − Q(h, best) after one more reading, for one patient.
 
-        The results are (measurements read again,), over evenly likely
-        values of that reading.
+        The results are (measurements read again,), over evenly likely values of that reading.
         """
         moves = (shifts.T[:, :, None] * _quantiles()).reshape(len(spread), size := len(shifts) * _READING_NODES)
         moved = self._moved(values, moves)
@@ -150,6 +151,17 @@ class Assessor:
             defined, gains = np.isfinite(gains).sum(axis=1), np.where(np.isfinite(gains), gains, 0.0)
             totals = gains.sum(axis=1)
         return np.array([np.count_nonzero(each) for each in gains > 0]) / defined, totals / defined
+
+    def _linear_remeasure(self, history: History, open_: Mask, best: Integers, moves: Floats) -> Floats:
+        """The same where each option's gain is a line in the reading. `moves` are (patients, readable, terms)."""
+        gaps = self._merits - self._merits[best, None]
+        now = np.where(open_, np.matvec(gaps, np.ascontiguousarray(history.blip)), -np.inf).T[:, :, None, None]
+        rates = np.matvec(gaps[:, None], moves).transpose(2, 0, 1)[..., None]
+        results = np.empty((2, *moves.shape[:2]))
+        for part in (slice(start, start + _TILE) for start in range(0, history.patients, _TILE)):
+            gains = np.ascontiguousarray((now[:, part] + rates[:, part] * _quantiles()).max(axis=0))
+            results[:, part] = (gains > 0).sum(axis=2), gains.sum(axis=2)
+        return results / _READING_NODES
 
     def _moved(self, values: Values, moves: Floats) -> Values:
         """One patient as many, whose measurements are off by the (measurements, nodes) `moves`."""
