@@ -15,9 +15,9 @@ from tests.support import charts
 from tests.support.service import served
 
 
-def chart(now):
-    """2,000 resources. Each pressure comes three times, under the keys of three inputs."""
-    panels = [charts.panel(charts.ago(1 + at, now), 150 + at % 20, 90) for at in range(1500)]
+def chart(now, pressures):
+    """With 500 other resources. Each pressure is sent three times, under the keys of three inputs."""
+    panels = [charts.panel(charts.ago(1 + at, now), 150 + at % 20, 90) for at in range(pressures)]
     orders = [charts.order(f"{charts.LOCAL}|other{at}", charts.ago(at * 5, now)) for at in range(398)]
     conditions = [charts.entry("Condition", f"{charts.LOCAL}|c{at}", "active") for at in range(100)]
     return [
@@ -35,11 +35,12 @@ def run():
         client.fitted("pressure", *reversed(charts.trial()))
         client.put("/cds-bindings/bp", json=charts.BINDING | {"inputs": inputs, "eligible": "htn"}).raise_for_status()
         queries = client.get("/cds-services").json()["services"][0]["prefetch"]
-        call = charts.call_for(queries, chart(datetime.now(UTC)), valid=False)
-        ask = partial(client.post, "/cds-services/bp", content=json.dumps(call))
-        assert ask().json()["cards"][0]["extension"]["qregime"]["stage"] == 2
-        [taken] = medians(31, ask)
-        yield "A card for a chart of 2,000 resources", f"{taken * 1000:.0f} ms", "< 100 ms", taken < 0.1
+        for pressures, name in ((500, "2,000 resources as sent"), (1500, "2,000 resources, 5,000 as sent")):
+            call = charts.call_for(queries, chart(datetime.now(UTC), pressures), valid=False)
+            ask = partial(client.post, "/cds-services/bp", content=json.dumps(call).encode())
+            assert ask().json()["cards"][0]["extension"]["qregime"]["stage"] == 2
+            [taken] = medians(31, ask)
+            yield f"A card for a chart of {name}", f"{taken * 1000:.0f} ms", "< 100 ms", taken < 0.1
 
         junk = {"measurements": {"sbp": ["NA"] * 1_500_000}}
         patient = {

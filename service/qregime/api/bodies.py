@@ -14,7 +14,7 @@ from qregime.regime.base.errors import Code, QregimeError, parse, validate
 
 _M = TypeVar("_M", bound=BaseModel)
 _SMALL = 2**14  # bytes, whose every fault can be listed in a few milliseconds
-_AT_ONE_GO = 2**21  # bytes that the quick parser reads in some 30 ms, during which no other thread runs
+_AT_ONE_GO = 2**22  # bytes that the quick parser reads in some 60 ms, during which no other thread runs
 _LONGEST_RUN = 400_000  # values without the end of an object, at which the slow parser lets others run
 _MOST_FIELDS = 10_000
 _WINDOW = 2**16

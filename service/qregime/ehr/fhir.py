@@ -30,8 +30,11 @@ def text(parent: Resource, key: str) -> str:
 
 def codes(concept: Resource) -> set[str]:
     """Every `system|code` of a CodeableConcept."""
-    codings = children(concept, "coding")
-    return {f"{text(coding, 'system')}|{text(coding, 'code')}" for coding in codings if text(coding, "code")}
+    found, codings = set(), concept.get("coding")
+    for each in codings if isinstance(codings, list) else ():  # spelt out, since a long chart has thousands
+        if isinstance(each, dict) and (code := each.get("code")) and isinstance(code, str):
+            found.add(f"{each.get('system') or ''}|{code}")
+    return found
 
 
 def status_of(resource: Resource, key: str) -> set[str]:
@@ -127,5 +130,7 @@ def latest_versions(resources: list[Resource]) -> tuple[list[Resource], list[Res
     kept: dict[object, Resource] = {}
     for resource in resources:
         key = text(resource, "id") or id(resource)
-        kept[key] = max(kept.get(key, resource), resource, key=updated)
+        kept[key] = max(kept[key], resource, key=updated) if key in kept else resource
+    if len(kept) == len(resources):
+        return resources, []
     return list(kept.values()), [each for each in resources if kept[text(each, "id") or id(each)] is not each]

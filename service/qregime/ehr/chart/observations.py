@@ -128,10 +128,10 @@ def _unit_code(part: Resource) -> str:
 
 def _parts(observation: Resource, search: Search) -> Iterator[tuple[int, Resource]]:
     """The Observation, or those of its components, that have one of the codes. Each counts once."""
-    is_panel = any(code in search.panel_codes for code in codes(child(observation, "code")))
+    is_panel = not search.panel_codes.keys().isdisjoint(codes(child(observation, "code")))
     for part in (is_panel and children(observation, "component")) or [observation]:
-        if positions := [search.codes[code] for code in codes(child(part, "code")) if code in search.codes]:
-            yield min(positions), part
+        if own := search.codes.keys() & codes(child(part, "code")):
+            yield min(map(search.codes.__getitem__, own)), part
 
 
 def _when(observation: Resource) -> When | None:
