@@ -13,9 +13,13 @@ from tests.support.service import bearer, served
 FORMATS = sorted((Path(__file__).parents[1] / "fixtures").glob("format-*"))
 
 
-@pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
-def test_an_exported_model_opens_and_answers_as_it_did(folder):
-    expected, text = json.loads((folder / "expected.json").read_text()), (folder / "model.json").read_text()
+@pytest.mark.parametrize(
+    "file",
+    [file for folder in FORMATS for file in sorted(folder.glob("model*.json"))],
+    ids=lambda file: f"{file.parent.name}/{file.stem}",
+)
+def test_an_exported_model_opens_and_answers_as_it_did(file):
+    expected, text = json.loads(file.with_name(file.name.replace("model", "expected")).read_text()), file.read_text()
     regime = Regime.from_json(text)
 
     assert not differences(json.loads(regime.to_json()), json.loads(text) | {"format": regime.format})
