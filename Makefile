@@ -10,8 +10,9 @@ demo: .venv/.has-service
 test: .venv/.has-test
 	$(BIN)/pytest -n 2 --dist loadfile
 
-test-slow: .venv/.has-ci
-	$(BIN)/pytest -m slow
+# One of these runs `make demo`, which must not install while the others import.
+test-slow: .venv/.has-ci .venv/.has-service
+	$(BIN)/pytest -m slow -n 2 --dist loadfile
 
 lint: .venv/.has-ci
 	$(BIN)/ruff check .

@@ -68,7 +68,7 @@ def test_a_restart_changes_no_answer_and_serve_leaves_no_process(tmp_path):
 
         assert server.wait(30) == 0
         eventually(lambda: not alive(family))
-        assert [path.name for path in tmp_path.glob("qregime.db*")] == ["qregime.db"]
+        assert not any(log.stat().st_size for log in tmp_path.glob("qregime.db-wal"))  # the file alone has it all
         _, client = site.serve("--no-worker")
         assert (client.get("/models/kept").json(), client.post("/recommend", json=request).text) == before
 

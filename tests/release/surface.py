@@ -31,20 +31,20 @@ def _http(document):
             yield from ((route, each["name"], each["required"]) for each in operation.get("parameters", []))
             for status, response in operation["responses"].items():
                 yield route, f"gives {status} {sorted(_references(response))}", False
-            requests |= _references(operation.get("requestBody"), schemas)
+            requests |= _references(operation.get("requestBody"))
+    while inner := _references([schemas[name] for name in requests]) - requests:
+        requests |= inner
     for name, schema in schemas.items():
         for field, shape in schema["properties"].items():
             yield name, field, name in requests and field in schema.get("required", [])
             yield from ((name, f"{field} may be {kind}", False) for kind in _kinds(shape))
 
 
-def _references(node, schemas=None):
-    """The schemas that a node names and, given `schemas`, those that they name in turn."""
+def _references(node):
     if isinstance(node, dict) and "$ref" in node:
-        name = node["$ref"].rpartition("/")[2]
-        return {name} | _references(schemas and schemas[name], schemas)
+        return {node["$ref"].rpartition("/")[2]}
     children = node.values() if isinstance(node, dict) else node if isinstance(node, list) else ()
-    return set().union(*(_references(child, schemas) for child in children))
+    return set().union(*map(_references, children))
 
 
 def _kinds(shape):

@@ -47,7 +47,7 @@ def serve(host: str, port: int, processes: int, *, with_worker: bool) -> None:
     # Uvicorn raises the signal again once it has stopped, and the default action would skip the clean-up below.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     with ExitStack() as stack:
-        # The last connection to close folds SQLite's log into the file, which can then be copied by itself.
+        # This folds SQLite's log into the file, which can then be copied by itself.
         stack.callback(database.close)
         stack.callback(database.scrub)
         if processes > 1:
