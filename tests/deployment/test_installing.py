@@ -88,8 +88,7 @@ def test_the_compose_files_commands_and_environment_work_and_its_database_restor
     port = free_port()
     with throwaway_postgres() as (cluster, _), Client(base_url=f"http://127.0.0.1:{port}", timeout=60) as client:
         with psycopg.connect(cluster, autocommit=True) as connection:
-            for name in ("qregime", "restored"):
-                connection.execute(f"CREATE DATABASE {name}")
+            connection.execute("CREATE DATABASE qregime")
         url = url.replace("@db/", re.search("@.*/", cluster)[0])
         with container(image, tmp_path, port, **services["api"]["environment"] | {"QREGIME_DATABASE_URL": url}) as site:
             assert site.run(*services["migrate"]["command"]).returncode == 0
@@ -107,9 +106,10 @@ def test_the_compose_files_commands_and_environment_work_and_its_database_restor
             queued = client.upload("queued", *reversed(paper()))
             dump = subprocess.run(["pg_dump", "--format", "custom", url], check=True, capture_output=True).stdout
 
-        restored = url.removesuffix("qregime") + "restored"
-        subprocess.run(["pg_restore", "--exit-on-error", "--dbname", restored], input=dump, check=True)
-        with container(image, tmp_path, port, QREGIME_DATABASE_URL=restored) as site:
+        recipe = re.search(r"(--command .*)\n.*pg_restore .* (--\S+) <", (ROOT / "docs/operations.md").read_text())
+        subprocess.run(["psql", "--set=ON_ERROR_STOP=1", cluster, *shlex.split(recipe[1])], check=True)
+        subprocess.run(["pg_restore", "--dbname", url, recipe[2]], input=dump, check=True)
+        with container(image, tmp_path, port, QREGIME_DATABASE_URL=url) as site:
             site.start("qregime", "serve")
             assert eventually(lambda: client.get("/models/depression").json()) == model
             assert client.finish(queued)["status"] == "succeeded"
