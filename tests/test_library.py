@@ -73,6 +73,15 @@ def test_a_table_gets_what_each_of_its_patients_gets_alone(frame, spec):
         assert pd.isna(answers["warning"]) or alone.warnings or alone.ineligible or alone.pending or assumed
 
 
+def test_what_the_ineligible_went_on_with_is_no_fault_in_a_table_to_advise():
+    frame, spec = paper(700)
+    spec["stages"][1]["eligible"] = "z2 > 0.5"
+    frame["a2"] = frame["a2"].astype(str).where(frame["z2"] > 0.5, "continue")
+    regime = qregime.fit(frame, spec)
+    assert regime.predict(frame)["error"].isna().all()
+    assert regime.predict(frame.assign(a2="continue"))["error"].notna().tolist() == (frame["z2"] > 0.5).tolist()
+
+
 def test_a_faulty_cell_costs_only_its_own_row():
     frame, spec = three_stages(300, id="mrn")
     frame["mrn"] = [f"00{at}" for at in range(300)]

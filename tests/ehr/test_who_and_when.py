@@ -184,8 +184,29 @@ def test_an_order_that_outlasts_its_stay_is_current_and_a_patient_who_is_in_one_
     for status, cards in (("active", 0), ("completed", 1)):
         call = outpatient.call([*HYPERTENSIVE, admitted, order(ARB, ago(20), status=status)])
         assert len(outpatient.cards(call)) == cards
-    open_ended = admitted | {"status": "in-progress", "period": {"start": ago(1)}}
-    assert "in hospital" in outpatient.card([*HYPERTENSIVE, open_ended])["summary"]
+    for status, period in (
+        ("in-progress", {"start": ago(1), "end": ago(-3)}),
+        ("in-progress", None),
+        ("triaged", None),
+    ):
+        current = {key: each for key, each in (admitted | {"status": status, "period": period}).items() if each}
+        assert "in hospital" in outpatient.card([*HYPERTENSIVE, current])["summary"]
+
+
+@pytest.mark.parametrize(("status", "until", "stage"), [("completed", 1, 2), ("active", 59.5, 1)])
+def test_an_orders_own_end_says_whether_it_outlasted_its_stay(clinic, status, until, stage):
+    given = STARTED | {
+        "status": status,
+        "dosageInstruction": [{"timing": {"repeat": {"boundsPeriod": {"end": ago(until)}}}}],
+    }
+    assert stage_of(clinic.bound(outpatient_only=True).card([*FIRST, stay(ago(60.5), ago(59)), given, LATER])) == stage
+
+
+def test_an_earlier_stages_readings_are_doubted_if_the_choice_depends_on_them(clinic):
+    frame, spec = trial()
+    spec["stages"][1]["blip"] = "sbp2 + sbp"
+    chart = [*SECOND, panel(ago(70), 110, 100)]
+    assert [each.card(chart)["indicator"] for each in (clinic, Clinic.fitted(frame, spec))] == ["info", "warning"]
 
 
 def dosed(days, amount, **fields):
@@ -200,12 +221,15 @@ def dosed(days, amount, **fields):
         ([dosed(60, 5, status="stopped")], "A was stopped"),
         ([dosed(60, 5, status="on-hold")], "A was stopped"),
         ([dosed(60, 5, status="completed")], ""),
+        ([dosed(60, 5), dosed(30, 5.0)], "A renewal could"),
+        ([dosed(60, 5), dosed(30, 5, status="stopped")], "A was stopped"),
         ([dosed(600, 5, status="completed")], "has had no order since 2028"),
         ([dosed(60, 5, status="stopped"), dosed(5, 10)], "dose of A has been changed"),
     ],
 )
 def test_a_last_treatment_that_has_not_gone_on_as_ordered_is_a_caution(clinic, orders, words):
     card = clinic.card([*FIRST, *orders, LATER])
+    assert ("dose of" in card["detail"]) == ("dose of" in words)
     assert (stage_of(card), card["indicator"], words in card["detail"]) == (2, "warning" if words else "info", True)
 
 

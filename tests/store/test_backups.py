@@ -68,6 +68,15 @@ def test_a_damaged_database_can_be_restored_over(database, tmp_path):
     assert known(database)[0] == {"first": True}
 
 
+def test_so_can_one_whose_schema_is_no_text(database, tmp_path):
+    backups.back_up(database, database.file, tmp_path / "good")
+    database.close()
+    database.file.write_bytes(
+        database.file.read_bytes().replace(b"CREATE TABLE keys", b"CREATE \xff\xff\xff\xffE keys")
+    )
+    assert [backups.restore(database.file, tmp_path / "good").revocations_known for _ in range(2)] == [False, True]
+
+
 def revoke_all(database):
     with database.transaction() as connection:
         for key in keys.keys_by_digest(connection).values():

@@ -109,8 +109,8 @@ class _Call:
             return self._without("orders_unclear", self._writer.refusal(conflict))
         if self._chart.stage == len(self._regime.stages):
             return Answer(reason="all_stages_done")
-        if since := self._reader.stays.current:
-            return self._without("in_hospital", self._writer.in_hospital(since))
+        if stay := self._reader.stays.current:
+            return self._without("in_hospital", self._writer.in_hospital(stay.start))
         if days := self._binding.min_days.get(self._regime.designs[self._chart.stage].treatment):
             opens = opening(self._chart.course.decisions[-1].when, days)
             if opens.first > self._reader.now.first:

@@ -95,7 +95,7 @@ def _set_aside(file: Path) -> Path | None:
     kept = file.with_name(f"{file.name}{_ASIDE}{schema.now():%Y%m%dT%H%M%S%f}")
     try:
         _copy(file, kept)
-    except sqlite3.Error as error:
+    except (sqlite3.Error, ValueError) as error:
         if not _is_damage(error):
             message = f"Cannot keep a copy of {file}: {error}."
             raise QregimeError.at("database_unavailable", _DATABASE, message) from None
@@ -107,7 +107,7 @@ def _set_aside(file: Path) -> Path | None:
 
 def _revoked_in(file: Path) -> set[str] | None:
     """None if the keys cannot be read."""
-    with suppress(sqlite3.Error), _opened(file) as connection:
+    with suppress(sqlite3.Error, ValueError), _opened(file) as connection:
         return {each for (each,) in connection.execute("SELECT id FROM keys WHERE revoked_at IS NOT NULL")}
     return None
 
@@ -119,7 +119,7 @@ def _put_in_place(fresh: Path, file: Path) -> bool:
     try:
         with _opened(fresh) as ours, _opened(file) as theirs:
             ours.backup(theirs)
-    except sqlite3.Error as error:
+    except (sqlite3.Error, ValueError) as error:
         if not _is_damage(error):
             raise
         for suffix in ("-wal", "-shm"):
@@ -129,7 +129,9 @@ def _put_in_place(fresh: Path, file: Path) -> bool:
     return True
 
 
-def _is_damage(error: sqlite3.Error) -> bool:
+def _is_damage(error: sqlite3.Error | ValueError) -> bool:
+    if isinstance(error, ValueError):  # SQLite's message quotes a damaged schema, which is then no UTF-8
+        return True
     return error.sqlite_errorcode & 0xFF in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
 
 

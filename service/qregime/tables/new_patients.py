@@ -70,16 +70,21 @@ def predict_table(regime: FittedRegime, source: Records, options: ReadOptions, l
 def _patients(judge: _RowJudge, regime: FittedRegime, names: Iterable[str], request: ReadRequest) -> NewPatients:
     measurements, levels, values = regime.spec.measurements, request.levels or {}, Values()
     readings = {name: judge.readings(each, judge.everyone).T for name, each in measurements.items()}
+    arms = {design.treatment: ~judge.everyone for design in regime.designs}
     for name in (name for name in names if name not in measurements):
         if name in levels and (read := judge.written(name, "max_rows")):
-            judge.flag(name, unseen := read.codes >= read.known, "The model has not seen the label in {}.")
+            unseen = read.codes >= read.known
+            if name in arms:
+                arms[name] = unseen
+            else:
+                judge.flag(name, unseen, "The model has not seen the label in {}.")
             values[name] = as_values(np.where(unseen, -1, read.codes))
         else:
             values[name] = judge.numbers(name, judge.everyone)
     usable = judge.everyone.copy()
     for rows, _ in judge.errors:
         usable[rows] = False
-    return NewPatients(values, readings, usable)
+    return NewPatients(values, readings, usable, arms)
 
 
 def _ids(cells: Cells) -> object:

@@ -87,8 +87,9 @@ class CardWriter:
             "waiting", f"Too early for stage {self._stage}: it opens on {opens}", [], [cause, *self._basis()]
         )
 
-    def in_hospital(self, since: When) -> Card:
-        cause = f"The chart has a stay that began on {since.first} and has not ended. This regime is for outpatients."
+    def in_hospital(self, since: When | None) -> Card:
+        began = f", from {since.first}," if since else ""
+        cause = f"The chart has a stay{began} that has not ended. This regime is for outpatients."
         return self._card("waiting", "No recommendation while the patient is in hospital", [], [cause])
 
     def refusal(self, cause: str, summary: str = "this chart does not fit the regime") -> Card:

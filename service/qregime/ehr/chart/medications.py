@@ -1,5 +1,6 @@
 """A patient's MedicationRequests, each with its drug's codes and when it began."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 from qregime.ehr.binding.fields import Binding
@@ -7,6 +8,7 @@ from qregime.ehr.binding.queries import ORDERED, ORDERS
 from qregime.ehr.chart.prefetch import Prefetch, incomplete
 from qregime.ehr.chart.stays import Stays
 from qregime.ehr.fhir import Resource, When, child, children, codes, latest_versions, name_of, target_id, text, whose
+from qregime.regime.base.labels import number
 
 _ENDED = ("completed", "stopped")
 _NEVER_GIVEN = ("cancelled", "draft", "entered-in-error")
@@ -23,7 +25,7 @@ class Order:
     ended: bool
     interrupted: bool
     """Stopped or on hold, as against having run its course."""
-    dose: tuple[object, ...]
+    dose: tuple[float, ...]
     """Empty if it is not given in numbers."""
     end: When | None
     certain: bool
@@ -80,7 +82,7 @@ def read_medications(prefetch: Prefetch, binding: Binding, stays: Stays) -> Medi
                 and status in ("active", "on-hold", *_ENDED, "")
                 and intent in ORDERED
                 and not request.get("modifierExtension"),
-                in_hospital=stays.covers(request, authored, going_on=status not in _ENDED),
+                in_hospital=stays.covers(request, authored, end or (None if status in _ENDED else stays.now)),
             )
         )
     return Medications(orders, results.withheld, foreign)
@@ -96,13 +98,16 @@ def _period(request: Resource) -> tuple[When | None, When | None]:
     return next(iter(starts), None), ends[-1] if ends else None
 
 
-def _dose(request: Resource) -> tuple[object, ...]:
-    return tuple(
-        (child(amount, "doseQuantity")["value"], child(each, "timing", "repeat").get("frequency", 1))
-        for each in children(request, "dosageInstruction")
-        for amount in children(each, "doseAndRate")
-        if "value" in child(amount, "doseQuantity")
-    )
+def _dose(request: Resource) -> tuple[float, ...]:
+    """Each amount, times how often it is taken in its period."""
+    doses = []
+    for each in children(request, "dosageInstruction"):
+        repeat = child(each, "timing", "repeat")
+        for own in children(each, "doseAndRate"):
+            with suppress(ValueError, ArithmeticError):
+                times = number(repeat.get("frequency", 1)) / number(repeat.get("period", 1))
+                doses.append(number(child(own, "doseQuantity").get("value")) * times)
+    return tuple(doses)
 
 
 def _drug(request: Resource, included: dict[str, Resource], prefetch: Prefetch) -> Resource | None:

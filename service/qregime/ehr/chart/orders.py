@@ -84,13 +84,12 @@ def read_course(medications: Medications, binding: Binding, regime: FittedRegime
 def _changes(treatment: str, orders: Sequence[Order], now: When) -> Iterator[str]:
     """The model takes a patient to have stayed on their last treatment, as it was ordered."""
     latest = max(orders, key=lambda each: (each.when or now).sort_key)
-    if all(each.ended or each.interrupted for each in orders):
-        until = latest.end or latest.when
-        if latest.interrupted:
-            yield f"{treatment} was stopped or put on hold. The model knows nothing of that, or of why."
-        elif until and now.days_earlier(_REFILL_DAYS).after(until):
-            yield f"{treatment} has had no order since {until.first}, so the patient may no longer be taking it."
-    if len({repr(each.dose) for each in orders if each.dose}) > 1:
+    ends = [each.end or (each.when if each.ended or each.interrupted else None) or now for each in orders]
+    if latest.interrupted and not any(each.when == latest.when and not each.interrupted for each in orders):
+        yield f"{treatment} was stopped or put on hold. The model knows nothing of that, or of why."
+    elif now.days_earlier(_REFILL_DAYS).after(until := max(ends, key=lambda each: each.sort_key)):
+        yield f"{treatment} has had no order since {until.first}, so the patient may no longer be taking it."
+    if len({each.dose for each in orders if each.dose}) > 1:
         yield f"The dose of {treatment} has been changed. If that was this stage's decision, it has been made."
 
 

@@ -1,5 +1,6 @@
 """Hospital stays and emergency visits, whose readings and orders say little of a patient's usual care."""
 
+from dataclasses import dataclass
 from functools import cached_property
 
 from qregime.ehr.binding.queries import ENCOUNTERS, IN_HOSPITAL
@@ -7,54 +8,67 @@ from qregime.ehr.chart.prefetch import Prefetch
 from qregime.ehr.fhir import Resource, When, child, children, codes, target_id, text, whose
 
 _NEVER_BEGUN = ("cancelled", "entered-in-error", "planned")
+_GOING_ON = ("arrived", "triaged", "in-progress", "onleave")
+
+
+@dataclass(frozen=True)
+class Stay:
+    start: When | None
+    end: When | None
+    """Now, if it is going on."""
+    going_on: bool
+
+    def holds(self, when: When) -> bool:
+        return bool(self.start and self.end and not self.start.after(when) and not when.after(self.end))
+
+    def is_outlasted(self, until: When) -> bool:
+        last = self.end or self.start
+        return not self.going_on and (last is None or until.first > last.last)
 
 
 class Stays:
     def __init__(self, prefetch: Prefetch, now: When, *, wanted: bool) -> None:
         self._prefetch = prefetch
-        self._now = now
         self._wanted = wanted
+        self.now = now
 
     @property
-    def current(self) -> When | None:
-        """When a stay that has not ended began."""
-        stays = self._stays.values() if self._wanted else ()
-        return next((start for start, end in stays if start and end is self._now), None)
+    def current(self) -> Stay | None:
+        return next((each for each in self._stays.values() if each.going_on), None) if self._wanted else None
 
-    def covers(self, resource: Resource, when: When | None, *, going_on: bool = False) -> bool:
+    def covers(self, resource: Resource, when: When | None, until: When | None = None) -> bool:
         """By its category, its Encounter or, if it names none, its time.
 
-        What is ordered for going home is not, nor is an order that is still `going_on` after the stay.
+        What is ordered for going home is not, nor is an order that runs `until` after the stay.
         """
         if not self._wanted:
             return False
         categories = {code.rpartition("|")[2] for each in children(resource, "category") for code in codes(each)}
         if categories & {"inpatient", "outpatient", "community", "discharge"}:
             return "inpatient" in categories
-        if going_on and not self.current:
-            return False
-        if reference := text(child(resource, "encounter"), "reference"):
-            contained = (each for each in children(resource, "contained") if f"#{each.get('id')}" == reference)
-            return (
-                any(map(_in_hospital, contained)) if reference.startswith("#") else target_id(reference) in self._stays
-            )
-        return bool(when) and any(
-            when and start and end and not start.after(when) and not when.after(end)
-            for start, end in self._stays.values()
-        )
+        return any(not (until and each.is_outlasted(until)) for each in self._stays_of(resource, when))
+
+    def _stays_of(self, resource: Resource, when: When | None) -> list[Stay]:
+        if not (reference := text(child(resource, "encounter"), "reference")):
+            return [each for each in self._stays.values() if when and each.holds(when)]
+        if reference.startswith("#"):
+            contained = (each for each in children(resource, "contained") if each.get("id") == reference[1:])
+            return [self._read(each) for each in contained if _in_hospital(each)]
+        return [stay] if (stay := self._stays.get(target_id(reference))) else []
 
     @cached_property
-    def _stays(self) -> dict[str, tuple[When | None, When | None]]:
-        encounters = self._prefetch.search(ENCOUNTERS).matches
+    def _stays(self) -> dict[str, Stay]:
         return {
-            text(each, "id") or str(at): (
-                When.parse(text(child(each, "period"), "start")),
-                When.parse(text(child(each, "period"), "end"))
-                or (self._now if text(each, "status") == "in-progress" else None),
-            )
-            for at, each in enumerate(encounters)
+            text(each, "id") or str(at): self._read(each)
+            for at, each in enumerate(self._prefetch.search(ENCOUNTERS).matches)
             if _in_hospital(each) and whose(each, self._prefetch.patient_id) != "someone else"
         }
+
+    def _read(self, encounter: Resource) -> Stay:
+        """An end that has passed outweighs a status that was never brought up to date."""
+        start, end = (When.parse(text(child(encounter, "period"), edge)) for edge in ("start", "end"))
+        going_on = text(encounter, "status") in _GOING_ON and not (end and self.now.after(end))
+        return Stay(start, self.now if going_on else end, going_on)
 
 
 def _in_hospital(encounter: Resource) -> bool:

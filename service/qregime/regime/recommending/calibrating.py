@@ -77,9 +77,11 @@ class Calibrator:
 
     def discordant(self, raw: Mapping[str, Floats]) -> Iterator[tuple[Mask, str]]:
         """Who has readings too far apart to be of one true value, and what to tell them."""
-        for name, widest in self._widest.items():
+        for name in filter(raw.__contains__, self._widest):
             own = as_modelled(raw[name], self._own[name])
-            if np.count_nonzero(apart := np.fmax.reduce(own, axis=1) > np.fmin.reduce(own, axis=1) + widest):
+            if np.count_nonzero(
+                apart := np.fmax.reduce(own, axis=1) > np.fmin.reduce(own, axis=1) + self._widest[name]
+            ):
                 message = (
                     f"Readings of {name!r} are over {_DISCORDANT} error SDs apart, so one may be a mistake, or the "
                     "patient has changed. The answer rests on their mean."

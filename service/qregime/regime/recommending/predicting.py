@@ -29,6 +29,8 @@ class NewPatients:
     readings: Mapping[str, Floats]
     """(patients, occasions)."""
     usable: Mask
+    unseen: Mapping[str, Mask]
+    """By treatment column: whose label the model does not know. That matters only if they get the stage's decision."""
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,9 @@ def predict(regime: FittedRegime, patients: NewPatients) -> Predictions:
             own = values if len(choosers) == shape[1] else {key: each[choosers] for key, each in values.items()}
             _decide(Rule(design, stage, regime), History(design, own, len(choosers)), open_[choosers], choosers, result)
         advised, given = result.treatments[design.index], values[design.treatment]
+        unseen = np.flatnonzero(patients.unseen[design.treatment] & (advised >= 0))
+        result.errors.append((unseen, f"{design.treatment}: The model has not seen the label in this row."))
+        advised[unseen] = -1
         for column, unrecorded in assumed.items():
             message = f"Stage {design.number} assumes that {column!r} was as recommended, since the table does not say."
             result.warnings.append((np.flatnonzero(unrecorded & (advised >= 0)), message))

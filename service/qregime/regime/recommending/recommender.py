@@ -57,18 +57,20 @@ class Recommender:
         """
         if isinstance(case := self._checker.open("patient", patient), QregimeError):
             raise case
-        values, readings = Values(), dict[int, Readings]()
+        values, readings, tailoring = Values(), dict[int, Readings](), self._designs[index].choice_inputs
         for design, calibrator in zip(self._designs[: index + 1], self._calibrators, strict=False):
             raw = calibrator.tabulate([case])
             values |= self._tabulate(design, [case])
             values |= calibrator.calibrate(raw, readings, values, 1)
+            bearing = {name: each for name, each in raw.items() if design.index == index or name in tailoring}
+            for _, message in calibrator.discordant(bearing):
+                case.warn(code="discordant_readings", message=message)
             if not case.lacks.isdisjoint(calibrated := [each.name for each in design.measured]):
                 values |= {name: np.full(1, np.nan) for name in calibrated}  # no reading is not a reading of 0
             if design.conditions.eligibility(values, 1)[0] == 0:
                 self._gates[design.index].admit(case, eligible=0.0)
                 return Recommendation.model_validate(self._close(case)), values
         case.stages = [{}] * index
-        _doubt_readings([case], design, calibrator.discordant(raw))
         named = {design.spec.means.get(name, name) for _, each in design.conditions for name in each.variables}
         spared = case.lacks.intersection(design.inputs).difference(design.choice_inputs, named)
         case.lacks -= spared
