@@ -136,3 +136,15 @@ def test_a_new_patients_readings_that_cannot_be_of_one_value_are_noticed():
     answers = [regime.recommend({"measurements": {"x1": each}, "covariates": {"z1": 1}}) for each in ([1, 2], [-2, 4])]
     assert [codes(each) for each in answers] == [[], ["discordant_readings"]]
     assert regime.predict(table)["warning"].str.contains("error SDs apart").tolist() == [False, True]
+
+
+@pytest.mark.parametrize(("calibration", "scale"), [("stage", 1), ("joint", 3)])
+def test_raters_are_compared_after_their_offsets_and_scales(calibration, scale):
+    frame, spec = paper(2000)
+    frame["w12"] = 20 + scale * frame["w12"]
+    spec["stages"][0]["measurements"]["x1"] |= {"raters": True, "scales": scale != 1}
+    regime, pairs = qregime.fit(frame, spec | {"calibration": calibration}), [(3, 20 + 3 * scale), (3, 3), (3, None)]
+    answers = [regime.recommend({"measurements": {"x1": each}, "covariates": {"z1": 1}}) for each in pairs]
+    assert ["discordant_readings" in codes(each) for each in answers] == [False, True, False]
+    frame.loc[0, "w12"] = frame.loc[0, "w11"]
+    assert np.flatnonzero(regime.predict(frame)["warning"].str.contains("'x1' are over", na=False)).tolist() == [0]

@@ -30,14 +30,17 @@ class Calibrator:
         used |= {name for each in designs for _, condition in each.conditions for name in condition.variables}
         self._means = {mean: name for mean, name in design.spec.means.items() if mean in used and name in self._own}
         self._errors: dict[str, Floats] = {}
+        self._rulers: dict[str, Floats] = {}
         if stored:
             # An exact rater who has not been heard has all to tell. Exact replicates have told it.
             variances = np.maximum(stored.errors, [_TINY * (each.rater is not None) for each in design.signals])
             self._errors = {each.name: variances[design.loadings == at] for at, each in enumerate(design.measured)}
+            rulers = np.array([stored.offsets, stored.scales or [1.0] * len(stored.offsets)])
+            self._rulers = {each.name: rulers[:, design.loadings == at] for at, each in enumerate(design.measured)}
         self._widest = {
-            name: _DISCORDANT * float(each[0]) ** 0.5
+            name: _DISCORDANT * float(each.max()) ** 0.5
             for name, each in self._errors.items()
-            if name in self._own and not self._own[name].raters and each[0] > 0
+            if name in self._own and each.max() > _TINY
         }
 
     def tabulate(self, cases: Sequence[Case]) -> dict[str, Floats]:
@@ -76,15 +79,21 @@ class Calibrator:
         return errors
 
     def discordant(self, raw: Mapping[str, Floats]) -> Iterator[tuple[Mask, str]]:
-        """Who has readings too far apart to be of one true value, and what to tell them."""
+        """Who has readings too far apart to be of one true value, and what to tell them.
+
+        Raters are compared on the first one's scale, by the noisiest one's error.
+        """
         for name in filter(raw.__contains__, self._widest):
             own = as_modelled(raw[name], self._own[name])
+            if self._own[name].raters:
+                offsets, scales = self._rulers[name]
+                own = (own[:, : len(offsets)] - offsets) / scales
             if np.count_nonzero(
                 apart := np.fmax.reduce(own, axis=1) > np.fmin.reduce(own, axis=1) + self._widest[name]
             ):
                 message = (
                     f"Readings of {name!r} are over {_DISCORDANT} error SDs apart, so one may be a mistake, or the "
-                    "patient has changed. The answer rests on their mean."
+                    "patient has changed. The answer rests on them all."
                 )
                 yield apart, message
 
