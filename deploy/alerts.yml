@@ -25,6 +25,10 @@ groups:
         expr: max(delta(qregime_jobs{status="failed"}[30m])) > 0
         labels: {severity: info}
         annotations: {summary: A fit has failed. GET /jobs says why.}
+      - alert: QregimeKeyExpiring
+        expr: min(qregime_key_expiry_seconds) < 7 * 86400
+        labels: {severity: warning}
+        annotations: {summary: "A key expires within a week: see `qregime keys list`. Give its user a new one, then revoke it."}
       - alert: QregimeChartsUnread
         expr: >-
           sum(rate(qregime_requests_total{route="/cds-services/{id}", status="412"}[30m]))

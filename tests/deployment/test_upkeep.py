@@ -1,5 +1,6 @@
 """What an operator does by the book, or has happen to them, loses no data and stops nothing."""
 
+import math
 import re
 import shutil
 import signal
@@ -137,6 +138,11 @@ def test_what_a_hospital_asks_for(tmp_path, database_url):
         _, client = site.serve("--no-worker")
         problem(client.get("/models", headers=bearer(expired.strip())), 401, "unauthorized")
         client.headers.update(bearer(key))
+        assert client.metric("qregime_key_expiry_seconds") == math.inf
+        brief = site.run("keys", "create", "--scope", "fit", "--expires-in-days", "2").stdout
+        assert client.metric("qregime_key_expiry_seconds") == pytest.approx(2 * 86400, abs=600)
+        site.run("keys", "revoke", brief.split("_")[1], check=True)
+        assert client.metric("qregime_key_expiry_seconds") == math.inf
 
         submitted = client.upload("m", *SMALL)
         eventually(lambda: client.metric("qregime_oldest_queued_seconds") > 0)

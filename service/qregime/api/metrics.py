@@ -1,4 +1,4 @@
-"""Prometheus metrics. Those of jobs and workers come from the database, so every process reports the same."""
+"""Prometheus metrics. Those of jobs, workers and keys come from the database, so every process reports the same."""
 
 import os
 from collections.abc import Iterator
@@ -11,7 +11,7 @@ from prometheus_client.core import GaugeMetricFamily, HistogramMetricFamily, Met
 from prometheus_client.multiprocess import MultiProcessCollector
 from prometheus_client.registry import Collector
 
-from qregime.store import jobs, workers
+from qregime.store import jobs, keys, workers
 from qregime.store.database import Database
 
 _REQUEST_SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 30)
@@ -54,11 +54,12 @@ class _StoredMetrics(Collector):
     def collect(self) -> Iterator[Metric]:
         with self._database.transaction() as connection:
             counts, live = jobs.count_by_status(connection), workers.live_ids(connection)
-            waited = jobs.longest_wait(connection)
+            waited, expiry = jobs.longest_wait(connection), keys.soonest_expiry(connection)
             total, within = jobs.fit_times(connection, (*_FIT_SECONDS, 1e300))
         yield GaugeMetricFamily("qregime_queue_depth", "Jobs waiting for a worker.", counts.get("queued", 0))
         yield GaugeMetricFamily("qregime_oldest_queued_seconds", "Age of the oldest job that is waiting.", waited)
         yield GaugeMetricFamily("qregime_workers", "Workers with a live heartbeat.", len(live))
+        yield GaugeMetricFamily("qregime_key_expiry_seconds", "Time until the first valid key expires.", expiry)
         by_status = GaugeMetricFamily("qregime_jobs", "Jobs by status.", labels=["status"])
         for status in get_args(jobs.Job.model_fields["status"].annotation):
             by_status.add_metric([status], counts.get(status, 0))

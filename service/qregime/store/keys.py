@@ -1,6 +1,7 @@
 """API keys, of which only a digest is kept, and the client tokens that have been used."""
 
 import hashlib
+import math
 import secrets
 from collections.abc import Collection
 from datetime import datetime, timedelta
@@ -61,6 +62,12 @@ def keys_by_digest(connection: sa.Connection) -> dict[str, Key]:
     """Revoked ones too, oldest first."""
     rows = connection.execute(sa.select(schema.keys).order_by(schema.keys.c.created_at)).mappings()
     return {row["digest"]: Key(**{field: row[field] for field in Key.model_fields}) for row in rows}
+
+
+def soonest_expiry(connection: sa.Connection) -> float:
+    """Seconds until the first of the valid keys expires; infinite if none will."""
+    ends = [key.expires_at for key in keys_by_digest(connection).values() if key.valid and key.expires_at]
+    return (min(ends) - schema.now()).total_seconds() if ends else math.inf
 
 
 def revoke_key(connection: sa.Connection, key_id: str) -> None:
