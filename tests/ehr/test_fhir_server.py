@@ -191,6 +191,7 @@ def test_over_http_cards_and_feedback_are_counted_and_nothing_of_the_patient_is_
                 "/cds-services/bp/feedback", json={"feedback": [*feedback, {"card": "x", "outcome": "accepted"}]}
             )
             assert receipt.json() == {"unknownCards": 1}
+        client.post("/cds-services/bp/feedback", json={"feedback": [feedback[1] | {"card": first}]})  # a late repeat
 
         usage = client.get("/models/pressure/usage").json()
         counts = {"cards": 3, "accepted": 1, "overridden": 1}

@@ -342,7 +342,7 @@ def test_a_drug_that_began_before_its_record_has_no_baseline_but_stage_2_needs_n
 def test_a_choice_that_needs_the_baseline_says_so_once():
     frame, spec = trial()
     card = Clinic.fitted(frame, spec | {"calibration": "history"}).card([STARTED])
-    assert card["summary"] == "No recommendation for stage 2: the chart lacks sbp, dbp, smoker from before treatment"
+    assert card["summary"] == "No recommendation for stage 2: the chart has no baseline for sbp, dbp, smoker"
     assert "measure or record" not in str(card)
 
 

@@ -1,7 +1,7 @@
 """A CDS service: what discovery says of it, and how it answers a call."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta, timezone
 from typing import Literal, TypeAlias
@@ -23,6 +23,7 @@ from qregime.regime.base.errors import QregimeError
 from qregime.regime.formulas.expression import Expression
 from qregime.regime.model.stored import FittedRegime
 from qregime.regime.recommending.case import NOTHING_OPEN
+from qregime.regime.recommending.recommendation import Recommendation
 from qregime.regime.recommending.recommender import Recommender
 
 Reason: TypeAlias = Literal[
@@ -112,20 +113,20 @@ class _Call:
         if stay := self._reader.stays.current:
             return self._without("in_hospital", self._writer.in_hospital(stay.start))
         if days := self._binding.min_days.get(self._regime.designs[self._chart.stage].treatment):
-            opens = opening(self._chart.course.decisions[-1].when, days)
+            opens = opening(self._chart.course.decisions[-1].since, days)
             if opens.first > self._reader.now.first:
                 return self._without("too_early", self._writer.too_early(opens, days))
         return self._advise()
 
     def _advise(self) -> Answer:
         chart, writer, design = self._chart, self._writer, self._regime.designs[self._chart.stage]
-        patient, closed = chart.patient(), dict(self._ruled_out())
-        try:
-            answer, values = self._recommender.recommend_stage(
-                patient | ({"exclude": {design.treatment: [*closed]}} if closed else {}), design.index
-            )
-        except QregimeError as error:
-            return self._without("unusable_chart", writer.refusal(str(error)))
+        closed = dict(self._untried())
+        result = self._recommend(closed)
+        if not isinstance(result, QregimeError) and (more := dict(self._ruled_out(result[0]))):
+            result = self._recommend(closed := closed | more)
+        if isinstance(result, QregimeError):
+            return self._without("unusable_chart", writer.refusal(str(result)))
+        answer, values = result
         if answer.ineligible and answer.ineligible[0].reason.startswith(NOTHING_OPEN):
             reasons = " ".join(
                 f"{label}: {closed.get(label, 'The model does not allow it.')}" for label in design.treatments
@@ -149,9 +150,19 @@ class _Call:
         cautions = [
             *(each.message for each in answer.warnings),
             *self._now_ruled_out(),
+            *["The EHR withheld some encounters, so readings from hospital may have been used."]
+            * self._reader.stays.withheld,
             *chart.cautions([*design.choice_inputs, *design.own_inputs, *self._named]),
         ]
         return Answer(writer.recommendation(answer, cautions), design.number, stage.treatment)
+
+    def _recommend(self, closed: Collection[str]) -> tuple[Recommendation, Values] | QregimeError:
+        design = self._regime.designs[self._chart.stage]
+        patient = self._chart.patient() | ({"exclude": {design.treatment: [*closed]}} if closed else {})
+        try:
+            return self._recommender.recommend_stage(patient, design.index)
+        except QregimeError as error:
+            return error
 
     def _holds(self, condition: Expression) -> bool | None:
         """What leaves it unknown is noted as lacking."""
@@ -162,23 +173,25 @@ class _Call:
             self._lacking += [each for each in evidence if not each.used] or evidence
         return truth
 
-    def _ruled_out(self) -> Iterator[tuple[str, str]]:
-        """What the binding closes, and what no fitted patient had after this patient's last treatment."""
-        design, stage = self._regime.designs[self._chart.stage], self._regime.stages[self._chart.stage]
+    def _untried(self) -> Iterator[tuple[str, str]]:
+        stage = self._regime.stages[self._chart.stage]
         for last in self._chart.course.decisions[-1:]:
             yield from (
                 (each, f"No fitted patient had it after {last.treatment}.")
                 for each in stage.untried_after(last.treatment)
             )
-        for column, label, condition in conditions_of(self._binding):
-            if column == design.treatment and self._holds(condition) is False:
-                yield (
-                    known_label(label, design.treatments) or label,
-                    f"It is open only if {self._binding.allowed[column][label]}.",
-                )
+
+    def _ruled_out(self, answer: Recommendation) -> Iterator[tuple[str, str]]:
+        """By the binding. What the model has closed already needs nothing from the chart."""
+        design = self._regime.designs[self._chart.stage]
+        settled = {each.treatment for stage in answer.stages for each in stage.excluded or ()}
+        for column, label, condition in conditions_of(self._binding) if not answer.ineligible else ():
+            treatment = known_label(label, design.treatments) or label
+            if column == design.treatment and treatment not in settled and self._holds(condition) is False:
+                yield treatment, f"It is open only if {self._binding.allowed[column][label]}."
 
     def _now_ruled_out(self) -> Iterator[str]:
-        """A condition or an allergy may since have closed the treatment that the patient is on."""
+        """A condition, an allergy or another drug may since have closed the treatment that the patient is on."""
         for last in self._chart.course.decisions[-1:]:
             design = self._regime.designs[self._chart.stage - 1]
             texts = (
@@ -190,9 +203,15 @@ class _Call:
                     yield f"The last treatment, {last.treatment}, would now be ruled out: it is open only if {text}."
 
     def _fails_now(self, condition: Expression) -> bool:
+        """The regime's own drugs do not count: a rule against starting one twice says nothing of going on with it."""
+        binding, column = self._binding, self._regime.designs[self._chart.stage - 1].treatment
+        own = binding.expand([code for each in binding.treatments.get(column, {}).values() for code in each]).keys()
+
         def value(name: str) -> Value | None:
-            source = self._binding.inputs.get(name)
-            return self._chart.value(name) if source and (source.condition or source.allergy) else None
+            presence = (source := binding.inputs.get(name)) and source.presence
+            if not source or not presence or (source.medication and not own.isdisjoint(binding.expand(presence.codes))):
+                return None
+            return self._chart.value(name)
 
         return holds(condition, self._reader.levels, value) is False
 

@@ -77,7 +77,10 @@ def record_call(connection: sa.Connection, binding_id: str, model_id: str, answe
 
 
 def record_feedback(connection: sa.Connection, binding_id: str, feedback: Sequence[Feedback]) -> list[Feedback]:
-    """Returns that which is on no known card. It sets a card's outcome, so a repeat counts once."""
+    """Returns that which is on no known card. It sets a card's outcome, so a repeat counts once.
+
+    No time of day is kept to tell a late repeat by, so a card that was once accepted stays so.
+    """
     unknown = []
     # In the order of cards, so that two requests cannot wait for each other's rows.
     for each in sorted(feedback, key=lambda each: (each.card.lower(), each.outcome_timestamp or schema.now())):
@@ -85,7 +88,11 @@ def record_feedback(connection: sa.Connection, binding_id: str, feedback: Sequen
         reason = (
             "none" if not each.override_reason else given.code if given and given.code in OVERRIDE_REASONS else "other"
         )
-        values = {"outcome": each.outcome, "override_reason": reason if each.outcome == "overridden" else None}
+        accepted = sa.or_(_table.c.outcome == "accepted", sa.literal(each.outcome == "accepted"))
+        values = {
+            "outcome": sa.case((accepted, "accepted"), else_="overridden"),
+            "override_reason": sa.case((accepted, None), else_=reason),
+        }
         own = sa.and_(_table.c.id == each.card.lower(), _table.c.binding_id == binding_id, _table.c.carded)
         if not each.card.isprintable() or not connection.execute(sa.update(_table).where(own).values(values)).rowcount:
             unknown.append(each)

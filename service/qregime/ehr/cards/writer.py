@@ -65,10 +65,11 @@ class CardWriter:
 
     def lacking(self, lacking: Sequence[Evidence]) -> Card:
         stage, past = self._stage, [each for each in lacking if 0 < each.stage < self._stage and each.source.readings]
+        cautions = [*self.chart.cautions([each.name for each in lacking])]
         if not past:
             summary = f"No recommendation for stage {stage} yet: measure or record {_names(lacking)}"
             needs = "\n".join(dict.fromkeys(f"- {self._need(each)}" for each in lacking))
-            return self._card("needs", summary, [], ["**The model needs:**", needs, *self._basis()])
+            return self._card("needs", summary, cautions, ["**The model needs:**", needs, *self._basis()])
         # What was not measured then cannot be measured now, so no one is asked to measure anything.
         cause = (
             f"This stage's choice depends on {plain(_names(past))} from before the earlier treatment began, and the "
@@ -76,8 +77,8 @@ class CardWriter:
         )
         return self._card(
             "no-baseline",
-            f"No recommendation for stage {stage}: the chart lacks {_names(past)} from before treatment",
-            [],
+            f"No recommendation for stage {stage}: the chart has no baseline for {_names(past)}",
+            cautions,
             [cause, *self._basis()],
         )
 
@@ -125,7 +126,7 @@ class CardWriter:
         )
         start = ""
         if evidence.stage > 1:
-            order = self.chart.course.decisions[-1].when
+            order = self.chart.course.decisions[-1].since
             days = self.binding.min_days.get(self.regime.designs[evidence.stage - 1].treatment)
             start = f", and from {opening(order, days)} on" if days else f", and after the order of {order}"
         return f"{name} ({what}), taken within {source.within_days} days before now{start}"
@@ -133,7 +134,9 @@ class CardWriter:
     def _basis(self, stage: StageRecommendation | None = None) -> Iterator[str]:
         course, evidence = self.chart.course, self.chart.evidence
         used = [
-            f"- Stage {at}: {plain(each.treatment)}, ordered {each.when}" for at, each in enumerate(course.decisions, 1)
+            f"- Stage {at}: {plain(each.treatment)}, ordered {each.when}"
+            + f", and taken since {each.since}" * (each.since != each.when)
+            for at, each in enumerate(course.decisions, 1)
         ]
         used += [self._used(each, stage) for each in evidence if each.used]
         left_out = [line for each in evidence for line in _left_out(each, evidence)]
@@ -190,7 +193,7 @@ class CardWriter:
 
 
 def _names(evidence: Iterable[Evidence]) -> str:
-    return ", ".join(dict.fromkeys(shortened(each.title) for each in evidence))
+    return ", ".join(dict.fromkeys(each.title for each in evidence))
 
 
 def _left_out(evidence: Evidence, everything: Iterable[Evidence]) -> Iterator[str]:

@@ -8,10 +8,10 @@ from typing import Any
 
 from qregime.ehr.binding.fields import Binding, Input
 from qregime.ehr.chart.inputs import InputReader
-from qregime.ehr.chart.observations import IN_HOSPITAL, PRELIMINARY, Finding
+from qregime.ehr.chart.observations import Finding
 from qregime.ehr.chart.occasions import Readings, by_occasion, by_rater, only_latest, value_used
 from qregime.ehr.chart.orders import Course, read_course
-from qregime.ehr.chart.values import NO_VALUE, Value
+from qregime.ehr.chart.values import Value
 from qregime.ehr.chart.windows import Window
 from qregime.regime.model.stored import FittedRegime
 
@@ -34,17 +34,21 @@ class Evidence:
     def title(self) -> str:
         return self.source.label or self.name
 
-    def unread(self, *, current: bool) -> list[Finding]:
-        """Values that are later than any that was used, and could not be read; or, of a `current` input, were set
-        aside."""
-        latest = max((each.occasion for each in self.used), default=None)
-        unusable = (
-            each
-            for each in self.findings
-            if (each.turn and each.value is None and each.reason != NO_VALUE)
-            or (current and each.reason in (IN_HOSPITAL, PRELIMINARY))
-        )
-        return [each for each in unusable if latest and each.occasion[0] > latest[0]]
+    def doubt(self, *, current: bool) -> str | None:
+        """About a value that may be later than any that was used, and could not be read or, of a `current` input,
+        was set aside."""
+        if not self.used or not (latest := max(self.used, key=lambda each: each.occasion).when):
+            return None
+        for each in reversed(self.findings):
+            if not each.doubtful or not (current or each.turn):
+                continue
+            if each.when and each.when.after(latest):
+                unused = f"A later value of {self.title}, of {each.when}, was not used ({each.reason})"
+                return f"{unused}, so this rests on older ones."
+            # What has the same instant is the same reading, charted again.
+            if not each.when or not (latest.after(each.when) or (latest.instant and each.when.instant)):
+                return f"A value of {self.title} that may be the latest was not used ({each.reason})."
+        return None
 
 
 class Chart:
@@ -103,11 +107,8 @@ class Chart:
         """About these inputs."""
         yield from dict.fromkeys(each for name, each in self._reader.cautions.items() if name in names)
         for each in self.evidence:
-            if each.name in names and (unread := each.unread(current=each.stage in (0, self.stage + 1))):
-                yield (
-                    f"A later value of {each.title}, of {unread[-1].when}, was not used ({unread[-1].reason}), so this "
-                    "rests on older ones."
-                )
+            if each.name in names and (doubt := each.doubt(current=each.stage in (0, self.stage + 1))):
+                yield doubt
 
     @property
     def _treatments(self) -> dict[str, str]:
@@ -146,7 +147,7 @@ class Chart:
             window = Window(
                 own.when if own else window.end,
                 days,
-                before.when if before else None,
+                before.since if before else None,
                 waiting,
                 not own or own.start_known,
             )

@@ -9,7 +9,7 @@ from qregime.ehr.chart.medications import Medications, read_medications
 from qregime.ehr.chart.observations import Finding, Search, find, oldest_if_sorted
 from qregime.ehr.chart.occasions import MOST_READINGS, occasions
 from qregime.ehr.chart.prefetch import Prefetch, Results
-from qregime.ehr.chart.presence import has_entry, takes, unreadable_entries
+from qregime.ehr.chart.presence import has_entry, has_foreign_entry, takes, unreadable_entries
 from qregime.ehr.chart.questionnaires import as_observations
 from qregime.ehr.chart.stays import Stays
 from qregime.ehr.chart.values import NO_VALUE, Unusable, Value, read_number, said
@@ -70,6 +70,11 @@ class InputReader:
         if names := unreadable_entries(self._prefetch, key, self._binding.systems([source.presence.codes]), ever=ever):
             self.cautions[name] = (
                 f"The {kind} {', '.join(names[:3])} has no code that the service knows, so it was not checked."
+            )
+        if has_foreign_entry(self._prefetch, key, wanted, ever=ever):
+            self.cautions[name] = (
+                f"Another patient's entry for {self._binding.title_of(name)} was left out. If the records are one "
+                "person's, this advice may be wrong."
             )
         return False
 

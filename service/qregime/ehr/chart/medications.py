@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
+from datetime import date
 
 from qregime.ehr.binding.fields import Binding
 from qregime.ehr.binding.queries import ORDERED, ORDERS
@@ -12,6 +13,7 @@ from qregime.regime.base.labels import number
 
 _ENDED = ("completed", "stopped")
 _NEVER_GIVEN = ("cancelled", "draft", "entered-in-error")
+_NO_END = When(date.max, date.max)
 
 
 @dataclass(frozen=True)
@@ -19,7 +21,9 @@ class Order:
     codes: set[str]
     """Empty if it has none in a system that the binding uses, so that it could be any drug."""
     name: str
-    when: When | None
+    written: When | None
+    start: When | None
+    """Of its dosage."""
     start_known: bool
     """A drug that the patient reports may have begun long before it was recorded."""
     ended: bool
@@ -32,17 +36,30 @@ class Order:
     """Whether it is sure to have been given, and to this patient."""
     in_hospital: bool
 
+    @property
+    def when(self) -> When | None:
+        """When it was decided on: as it was written, or at an earlier dosage start."""
+        earlier = self.start and not (self.written and self.start.last >= self.written.first)
+        return self.start if earlier else self.written
+
+    @property
+    def begins(self) -> When | None:
+        return self.start if self.start and self.written and self.start.after(self.written) else self.when
+
 
 @dataclass(frozen=True)
 class Medications:
     orders: list[Order]
+    prohibitions: list[Order]
+    """Current orders not to give a drug."""
     withheld: bool
     foreign: int
     """How many were another patient's."""
 
 
 def read_medications(prefetch: Prefetch, binding: Binding, stays: Stays) -> Medications:
-    results, orders, foreign = prefetch.search(ORDERS), [], 0
+    results, foreign = prefetch.search(ORDERS), 0
+    orders, prohibitions = list[Order](), list[Order]()
     bound = [each for own in binding.treatments.values() for each in own.values()]
     bound += [each.medication.codes for each in binding.inputs.values() if each.medication]
     systems = binding.systems(bound)
@@ -51,12 +68,7 @@ def read_medications(prefetch: Prefetch, binding: Binding, stays: Stays) -> Medi
     for request in sorted(latest_versions(results.matches)[0], key=lambda each: text(each, "status") in _ENDED):
         subject, status, intent = whose(request, prefetch.patient_id), text(request, "status"), text(request, "intent")
         foreign += subject == "someone else"
-        if (
-            subject == "someone else"
-            or status in _NEVER_GIVEN
-            or intent in ("proposal", "option")
-            or request.get("doNotPerform")
-        ):
+        if subject == "someone else" or status in _NEVER_GIVEN or intent in ("proposal", "option"):
             continue
         if (drug := _drug(request, included, prefetch)) is None and status not in _ENDED:
             cause = (
@@ -65,37 +77,40 @@ def read_medications(prefetch: Prefetch, binding: Binding, stays: Stays) -> Medi
             )
             raise incomplete(ORDERS, cause)
         own, (start, end) = codes(drug or {}), _period(request)
-        authored = When.parse(text(request, "authoredOn"))
-        when = start if start and not (authored and start.last >= authored.first) else authored
+        written = When.parse(text(request, "authoredOn"))
         reported = bool(request.get("reportedBoolean") or request.get("reportedReference"))
-        orders.append(
-            Order(
-                codes=own if any(each.rpartition("|")[0] in systems for each in own) else set(),
-                name=name_of(drug or {}, text(child(request, "medicationReference"), "display")),
-                when=when,
-                start_known=bool(start) or not reported,
-                ended=status in _ENDED,
-                interrupted=status in ("stopped", "on-hold"),
-                dose=_dose(request),
-                end=end,
-                certain=subject == "this patient"
-                and status in ("active", "on-hold", *_ENDED, "")
-                and intent in ORDERED
-                and not request.get("modifierExtension"),
-                in_hospital=stays.covers(request, authored, end or (None if status in _ENDED else stays.now)),
-            )
+        order = Order(
+            codes=own if any(each.rpartition("|")[0] in systems for each in own) else set(),
+            name=name_of(drug or {}, text(child(request, "medicationReference"), "display")),
+            written=written,
+            start=start,
+            start_known=bool(start) or not reported,
+            # Some EHRs complete an order once it is dispensed.
+            ended=status in _ENDED and not (status == "completed" and end and end.after(stays.now)),
+            interrupted=status in ("stopped", "on-hold"),
+            dose=_dose(request),
+            end=end,
+            certain=subject == "this patient"
+            and status in ("active", "on-hold", *_ENDED, "")
+            and intent in ORDERED
+            and not request.get("modifierExtension"),
+            in_hospital=stays.covers(request, written, end or (None if status in _ENDED else _NO_END)),
         )
-    return Medications(orders, results.withheld, foreign)
+        if not request.get("doNotPerform"):
+            orders.append(order)
+        elif not order.ended:
+            prohibitions.append(order)
+    return Medications(orders, prohibitions, results.withheld, foreign)
 
 
 def _period(request: Resource) -> tuple[When | None, When | None]:
-    """When the patient was to start and stop taking it."""
+    """When the patient was to start and stop taking it. It has an end only if each of its dosages has."""
     periods = [child(each, "timing", "repeat", "boundsPeriod") for each in children(request, "dosageInstruction")]
     starts, ends = (
         sorted(filter(None, (When.parse(text(each, edge)) for each in periods)), key=lambda when: when.sort_key)
         for edge in ("start", "end")
     )
-    return next(iter(starts), None), ends[-1] if ends else None
+    return next(iter(starts), None), ends[-1] if len(ends) == len(periods) > 0 else None
 
 
 def _dose(request: Resource) -> tuple[float, ...]:

@@ -9,11 +9,12 @@ from datetime import datetime
 from qregime.ehr.chart.stays import Stays
 from qregime.ehr.chart.values import NO_VALUE, Unusable, Value, as_written, raw_number
 from qregime.ehr.chart.windows import Window
-from qregime.ehr.fhir import Resource, When, child, children, codes, latest_versions, text, whose
+from qregime.ehr.fhir import Resource, When, child, children, codes, latest_versions, status_of, text, whose
 from qregime.regime.base.labels import label
 
-IN_HOSPITAL, PRELIMINARY = "taken in hospital", "its status is preliminary"
-_FINAL = ("final", "amended", "corrected")
+_DUPLICATE = "a duplicate"
+_FINAL, _VOID = ("final", "amended", "corrected"), ("cancelled", "entered-in-error")
+_NOT_SHOWN = {"masked", "not-permitted", "positive-infinity", "negative-infinity", "as-text", "unsupported"}
 _SORTED_PAGE = 20  # this many entries in falling order of date are no accident
 
 
@@ -31,6 +32,8 @@ class Finding:
     """The chart's own number and unit, if they were converted."""
     reason: str | None = None
     """Why it is left out, if it is."""
+    doubtful: bool = False
+    """Whether it was left out though it may be a true value of this patient's."""
 
     @property
     def occasion(self) -> tuple[float, int]:
@@ -57,35 +60,45 @@ class Search:
 def find(observations: list[Resource], search: Search, read: Callable[[Resource], Value]) -> list[Finding]:
     """Oldest first. `read` takes the value from an Observation or a component, or raises `Unusable`."""
     observations, copies = latest_versions(observations)
-    findings = [Finding(_when(each), code, reason="a duplicate") for each in copies for code, _ in _parts(each, search)]
+    findings = [Finding(_when(each), code, reason=_DUPLICATE) for each in copies for code, _ in _parts(each, search)]
     turns: Counter[datetime] = Counter()
     seen: dict[object, list[str]] = {}
     matches = [(code, each, part) for each in observations for code, part in _parts(each, search)]
     for code, observation, part in sorted(matches, key=lambda match: match[0]):
-        if (subject := whose(observation, search.patient_id)) != "this patient":
-            reason = "it is another patient's" if subject == "someone else" else "it does not say whose it is"
-            findings.append(Finding(None, code, reason=reason))
-            continue
-        when = _when(observation)
+        subject = whose(observation, search.patient_id)
+        when = None if subject == "someone else" else _when(observation)
         try:
+            if subject != "this patient":
+                raise Unusable(
+                    "it is another patient's" if subject == "someone else" else "it does not say whose it is"
+                )
             _check_standing(observation)
             if when is None:
                 raise Unusable("it has no date")
             search.window.check(when)
             if search.stays.covers(observation, when):
-                raise Unusable(IN_HOSPITAL)
+                raise Unusable("taken in hospital")
             _check_new(observation, part, (code if search.raters else None, when), seen)
         except Unusable as cause:
-            findings.append(Finding(when, code, reason=str(cause)))
+            void = text(observation, "status") in _VOID or observation.get("focus") or _absence(part) == NO_VALUE
+            findings.append(Finding(when, code, reason=str(cause), doubtful=not void and str(cause) != _DUPLICATE))
             continue
         turns[when.sort_key] += 1
         try:
-            if "dataAbsentReason" in part or not any(key.startswith("value") for key in part):
-                raise Unusable(NO_VALUE)
+            if absence := _absence(part):
+                raise Unusable(absence)
             findings.append(Finding(when, code, turns[when.sort_key], read(part), as_written(part, search.unit)))
         except Unusable as cause:
-            findings.append(Finding(when, code, turns[when.sort_key], reason=str(cause)))
+            findings.append(
+                Finding(when, code, turns[when.sort_key], reason=str(cause), doubtful=str(cause) != NO_VALUE)
+            )
     return _without_restatements(sorted(findings, key=lambda each: each.occasion))
+
+
+def _absence(part: Resource) -> str | None:
+    if "dataAbsentReason" not in part and any(key.startswith("value") for key in part):
+        return None
+    return "its value was not sent" if status_of(part, "dataAbsentReason") & _NOT_SHOWN else NO_VALUE
 
 
 def _without_restatements(findings: list[Finding]) -> list[Finding]:
@@ -98,7 +111,7 @@ def _without_restatements(findings: list[Finding]) -> list[Finding]:
         if each.reason is None and not each.written and each.when and each.when.instant
     }
     return [
-        each.left_out("a duplicate")
+        each.left_out(_DUPLICATE)
         if each.written
         and each.when in plain
         and math.isclose(float(each.value or 0), float(plain[each.when] or 0), rel_tol=0.01)
@@ -118,7 +131,7 @@ def _check_new(
     panel = " ".join(sorted(label(raw_number(each)) for each in children(observation, "component")))
     others = seen.setdefault((occasion, identifiers, label(raw_number(part)), _unit_code(part)), [])
     if any(not panel or other in ("", panel) for other in others):
-        raise Unusable("a duplicate")
+        raise Unusable(_DUPLICATE)
     others.append(panel)
 
 

@@ -9,6 +9,8 @@ from qregime.ehr.fhir import When
 from qregime.regime.model.stored import FittedRegime
 
 _REFILL_DAYS = 120  # an order that follows one for the same drug within this time continues it
+_LONGEST_DAYS = 365  # that an order lasts, if it has ended and does not say when
+_BREAK_DAYS = 30
 _NAMED = 3
 
 
@@ -17,6 +19,8 @@ class Decision:
     treatment: str
     when: When
     start_known: bool
+    since: When
+    """From when it was taken without a break."""
 
 
 @dataclass
@@ -31,7 +35,7 @@ class Course:
 
 
 def read_course(medications: Medications, binding: Binding, regime: FittedRegime, now: When) -> Course:
-    course = Course(notes=["An order for another patient was left out."] * medications.foreign)
+    course = Course()
     treatments = [
         {
             code: known_label(label, stage.treatments) or label
@@ -49,7 +53,7 @@ def read_course(medications: Medications, binding: Binding, regime: FittedRegime
         for each in relevant
         if each.codes and not any(each is kept for kept in orders)
     ]
-    course.cautions += _blind_spots([each for each in orders if not each.codes], withheld=medications.withheld)
+    course.cautions += _blind_spots([each for each in orders if not each.codes], medications)
     if not binding.treatments:
         return course
     coded = [each for each in orders if each.codes]
@@ -78,14 +82,21 @@ def read_course(medications: Medications, binding: Binding, regime: FittedRegime
         course.cautions += _changes(
             last, [each for each in coded if _labels(each, treatments[done - 1]) == {last}], now
         )
+    course.cautions += [
+        f"The chart has an order not to give {each.name}."
+        for each in medications.prohibitions
+        if any(_labels(each, own) for own in treatments[max(done - 1, 0) : done + 1])
+    ]
     return course
 
 
 def _changes(treatment: str, orders: Sequence[Order], now: When) -> Iterator[str]:
     """The model takes a patient to have stayed on their last treatment, as it was ordered."""
-    latest = max(orders, key=lambda each: (each.when or now).sort_key)
+    latest = max(orders, key=lambda each: (each.written or each.when or now).sort_key)
     ends = [each.end or (each.when if each.ended or each.interrupted else None) or now for each in orders]
-    if latest.interrupted and not any(each.when == latest.when and not each.interrupted for each in orders):
+    if latest.interrupted and not any(
+        (each.written, each.when) == (latest.written, latest.when) and not each.interrupted for each in orders
+    ):
         yield f"{treatment} was stopped or put on hold. The model knows nothing of that, or of why."
     elif now.days_earlier(_REFILL_DAYS).after(until := max(ends, key=lambda each: each.sort_key)):
         yield f"{treatment} has had no order since {until.first}, so the patient may no longer be taking it."
@@ -94,7 +105,7 @@ def _changes(treatment: str, orders: Sequence[Order], now: When) -> Iterator[str
 
 
 def _of_this_episode(orders: Sequence[Order], days: int | None, now: When) -> list[Order]:
-    """An old order that has ended is of another, unless refills link it to one of this."""
+    """An old order that has ended is of another, unless refills link it to one of this, or this began before it."""
     kept: list[Order] = []
     for each in sorted(orders, key=lambda order: (order.when or now).sort_key, reverse=True):
         last = each.end or each.when
@@ -102,11 +113,18 @@ def _of_this_episode(orders: Sequence[Order], days: int | None, now: When) -> li
         refills = (own.when for own in kept if own.codes & each.codes)
         if not old or any(last and when and not when.days_earlier(_REFILL_DAYS).after(last) for when in refills):
             kept.append(each)
-    return kept
+    began = [each.when for each in kept if each.codes and each.when][-1:]
+    return [
+        each
+        for each in orders
+        if any(each is own for own in kept) or (began and each.codes and each.when and each.when.after(began[0]))
+    ]
 
 
-def _blind_spots(uncoded: Sequence[Order], *, withheld: bool) -> Iterator[str]:
-    if withheld:
+def _blind_spots(uncoded: Sequence[Order], medications: Medications) -> Iterator[str]:
+    if medications.foreign:
+        yield "An order for another patient was left out. If the records are one person's, this advice may be wrong."
+    if medications.withheld:
         yield "The EHR withheld some orders. If one is the regime's, the stage is wrong."
     if uncoded:
         named = [f"{each.name} ({each.when or 'no date'})" for each in uncoded[:_NAMED]]
@@ -121,13 +139,17 @@ def _follow(
     orders: Sequence[tuple[Order, When]], treatments: list[dict[str, str]], course: Course, regime: FittedRegime
 ) -> Course:
     """Each order, oldest first, either renews a treatment that the patient has had, or closes the next stage."""
-    decisions, doubted = course.decisions, 0
+    decisions, doubted, taken = course.decisions, 0, list[Order]()
     for order, when in orders:
         if len(decisions) == len(treatments):
             return course
         stage, following = len(decisions) + 1, _labels(order, treatments[len(decisions)])
         if _renews(order, treatments, course):
             course.notes.append("An order was taken as a renewal.")
+            if _labels(order, treatments[stage - 2]) == {decisions[-1].treatment}:
+                if order.start_known and _lapsed(taken, begins := order.begins or when):
+                    decisions[-1] = replace(decisions[-1], since=begins)
+                taken.append(order)
             # To go on with the same drug is a decision only where the fitted patients had that choice.
             if (
                 following.difference(regime.stages[stage - 1].untried_after(decisions[-1].treatment))
@@ -137,7 +159,8 @@ def _follow(
         elif decisions and when.first <= decisions[-1].when.last:
             return replace(course, conflict=f"Different treatments were ordered on {when.first}.")
         elif len(following) == 1:
-            decisions.append(Decision(following.pop(), when, order.start_known and when.first == when.last))
+            start_known, taken = order.start_known and when.first == when.last, [order]
+            decisions.append(Decision(following.pop(), when, start_known, order.begins or when))
         else:
             return replace(
                 course, conflict=f"The order for {order.name} of {when} is not one of the treatments of stage {stage}."
@@ -147,6 +170,17 @@ def _follow(
     if len(decisions) < len(treatments) and not treatments[len(decisions)]:
         course.cautions.append("This stage's treatments are not bound, so the patient may already have been given one.")
     return course
+
+
+def _lapsed(orders: Sequence[Order], until: When) -> bool:
+    """Whether all had run out long enough before then that the patient was untreated."""
+    cutoff = until.days_earlier(_BREAK_DAYS)
+    return all(
+        cutoff.after(each.end)
+        if each.end
+        else each.ended and each.begins and cutoff.days_earlier(_LONGEST_DAYS).after(each.begins)
+        for each in orders
+    )
 
 
 def _renews(order: Order, treatments: list[dict[str, str]], course: Course) -> bool:

@@ -13,6 +13,8 @@ from qregime.regime.base.errors import QregimeError
 
 _MOST_PAGES = 20
 _WITHHELD = ("suppressed", "forbidden", "security", "too-costly")
+_FAILED = ("incomplete", "transient", "lock-error", "no-store", "exception", "timeout", "throttled", "too-long")
+_BESIDE = ("OperationOutcome", "Medication", "Patient")
 
 
 def incomplete(key: str, cause: str) -> QregimeError:
@@ -54,9 +56,11 @@ class Results:
             if each.get("resourceType") == "OperationOutcome"
             for issue in children(each, "issue")
         ]
-        if any(text(each, "severity") in ("fatal", "error") or text(each, "code") == "incomplete" for each in issues):
+        if any(text(each, "severity") in ("fatal", "error") or text(each, "code") in _FAILED for each in issues):
             raise incomplete(self.key, "The Bundle says that the EHR's query partly failed.")
         self.resources += found
+        if not self.matches and any(text(each, "resourceType") not in _BESIDE for each in found):
+            raise incomplete(self.key, f"The Bundle is not the result of a search for {self.kind}.")
         self.withheld |= any(text(each, "code") in _WITHHELD for each in issues)
         links = (text(each, "url") or "://" for each in children(bundle, "link") if text(each, "relation") == "next")
         self.next, self.pages = next(links, ""), self.pages + 1

@@ -40,6 +40,16 @@ def unreadable_entries(prefetch: Prefetch, key: str, systems: Collection[str], *
     ]
 
 
+def has_foreign_entry(prefetch: Prefetch, key: str, wanted: Collection[str], *, ever: bool) -> bool:
+    """Under another patient's id, as a merged record's may be."""
+    return any(
+        whose(each, prefetch.patient_id) == "someone else"
+        and any(code in wanted for code in _codes(each))
+        and _current(each, None, ever=ever)
+        for each in prefetch.search(key, lambda results: True).matches
+    )
+
+
 def takes(medications: Medications, wanted: Collection[str], then: When | None, *, ever: bool) -> bool:
     for each in medications.orders:
         begun = not then or not each.when or not each.start_known or then.after(each.when)

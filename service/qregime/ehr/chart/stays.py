@@ -19,7 +19,10 @@ class Stay:
     going_on: bool
 
     def holds(self, when: When) -> bool:
-        return bool(self.start and self.end and not self.start.after(when) and not when.after(self.end))
+        """One without an end takes in the day on which it began."""
+        if self.start is None:
+            return False
+        return not self.start.after(when) and not when.after(self.end or When(self.start.first, self.start.last))
 
     def is_outlasted(self, until: When) -> bool:
         last = self.end or self.start
@@ -36,8 +39,12 @@ class Stays:
     def current(self) -> Stay | None:
         return next((each for each in self._stays.values() if each.going_on), None) if self._wanted else None
 
+    @property
+    def withheld(self) -> bool:
+        return self._wanted and self._prefetch.search(ENCOUNTERS).withheld
+
     def covers(self, resource: Resource, when: When | None, until: When | None = None) -> bool:
-        """By its category, its Encounter or, if it names none, its time.
+        """By its category, its Encounter or, if that was not sent, its time.
 
         What is ordered for going home is not, nor is an order that runs `until` after the stay.
         """
@@ -49,20 +56,25 @@ class Stays:
         return any(not (until and each.is_outlasted(until)) for each in self._stays_of(resource, when))
 
     def _stays_of(self, resource: Resource, when: When | None) -> list[Stay]:
-        if not (reference := text(child(resource, "encounter"), "reference")):
-            return [each for each in self._stays.values() if when and each.holds(when)]
+        reference = text(child(resource, "encounter"), "reference")
         if reference.startswith("#"):
             contained = (each for each in children(resource, "contained") if each.get("id") == reference[1:])
             return [self._read(each) for each in contained if _in_hospital(each)]
-        return [stay] if (stay := self._stays.get(target_id(reference))) else []
+        if reference and (named := target_id(reference)) in self._encounters:
+            return [self._stays[named]] if named in self._stays else []
+        return [each for each in self._stays.values() if when and each.holds(when)]
+
+    @cached_property
+    def _encounters(self) -> dict[str, Resource]:
+        return {
+            text(each, "id") or str(at): each
+            for at, each in enumerate(self._prefetch.search(ENCOUNTERS).matches)
+            if whose(each, self._prefetch.patient_id) != "someone else"
+        }
 
     @cached_property
     def _stays(self) -> dict[str, Stay]:
-        return {
-            text(each, "id") or str(at): self._read(each)
-            for at, each in enumerate(self._prefetch.search(ENCOUNTERS).matches)
-            if _in_hospital(each) and whose(each, self._prefetch.patient_id) != "someone else"
-        }
+        return {key: self._read(each) for key, each in self._encounters.items() if _in_hospital(each)}
 
     def _read(self, encounter: Resource) -> Stay:
         """An end that has passed outweighs a status that was never brought up to date."""

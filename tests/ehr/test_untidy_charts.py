@@ -1,0 +1,185 @@
+"""What a chart leaves unsaid, or says in an unusual way, never gives a wrong card without a caution."""
+
+import pytest
+
+from tests.support.charts import (
+    BINDING,
+    DRUG_A,
+    DRUG_B,
+    DRUG_C,
+    LOCAL,
+    Clinic,
+    ago,
+    concept,
+    entry,
+    numbers,
+    observation,
+    order,
+    panel,
+    smoking,
+    stay,
+    trial,
+)
+from tests.support.data import refused
+
+ARB, GOUT, POTASSIUM = (f"{LOCAL}|{each}" for each in ("losartan", "gout", "potassium"))
+FIRST, LATER = [panel(ago(61), 170, 100), smoking(ago(200))], panel(ago(2), 125, 80)
+SECOND, OTHER = [*FIRST, order(DRUG_A, ago(60)), LATER], {"reference": "Patient/p2"}
+INPUTS = BINDING["inputs"] | {
+    "arb": {"medication": {"codes": [ARB]}},
+    "gout": {"condition": {"codes": [GOUT]}},
+    "potassium": {"observation": {"codes": [POTASSIUM], "unit": "mmol/L"}},
+}
+ALLOWED = {"a1": {"B": "arb == 0 and gout == 0"}, "a2": {"C": "potassium < 5"}}
+
+
+@pytest.fixture
+def careful(clinic):
+    return clinic.bound(inputs=INPUTS, allowed=ALLOWED, outpatient_only=True, min_days={"a2": 28}, episode_days=730)
+
+
+def potassium(when, value=4.2, **fields):
+    return observation(POTASSIUM, when, **{"valueQuantity": {"value": value, "code": "mmol/L"}} | fields)
+
+
+def taken(drug, written, *periods, **fields):
+    """Each period is its first and last day, in days ago."""
+    bounds = [{edge: ago(day) for edge, day in zip(("start", "end"), each, strict=False)} for each in periods]
+    dosages = [{"timing": {"repeat": {"boundsPeriod": each}}} for each in bounds]
+    return order(drug, ago(written), dosageInstruction=dosages or None, **fields)
+
+
+def outcome(code):
+    return {"resource": {"resourceType": "OperationOutcome", "issue": [{"severity": "warning", "code": code}]}}
+
+
+@pytest.mark.parametrize(
+    ("resources", "treatment"),
+    [
+        ([], "B"),
+        ([stay(ago(0.2), ago(0.1), "EMER"), taken(ARB, 0.15)], "A"),
+        ([stay(ago(40), ago(35)), taken(ARB, 39, (39, 37), (37,))], "A"),
+        ([stay(ago(40), ago(35)), taken(ARB, 39, (39, 37), (37, 36))], "B"),
+        ([taken(ARB, 10, (10, -80), status="completed")], "A"),
+        ([taken(ARB, 10, (10, -80), status="stopped")], "B"),
+    ],
+    ids=["none", "discharged today", "titrated", "only in hospital", "completed but running", "stopped early"],
+)
+def test_a_drug_that_is_still_being_taken_rules_another_out(careful, resources, treatment):
+    assert numbers(careful.card([*FIRST, *resources]))["treatment"] == treatment
+
+
+@pytest.mark.parametrize(
+    ("orders", "early"),
+    [
+        ([taken(DRUG_A, 100, (100, 90), status="stopped"), taken(DRUG_A, 0.01)], True),
+        ([taken(DRUG_A, 600, status="completed"), taken(DRUG_A, 0.01)], True),
+        ([taken(DRUG_A, 60, (3,))], True),
+        ([taken(DRUG_A, 100, (100, 10), status="completed"), taken(DRUG_A, 0.01)], False),
+        ([taken(DRUG_A, 366, status="stopped"), taken(DRUG_A, 0.01)], False),
+        ([taken(DRUG_A, 600), taken(DRUG_A, 0.01)], False),
+    ],
+    ids=["restarted", "after years", "deferred", "refilled late", "renewed yearly", "never ended"],
+)
+def test_a_stage_is_timed_from_when_the_drug_has_been_taken_without_a_break(careful, orders, early):
+    card = careful.card([*FIRST, *orders, LATER, potassium(ago(9))])
+    assert card["source"]["topic"]["code"] == f"bp.stage-2.{'waiting' if early else 'advice'}"
+
+
+def test_readings_from_a_break_are_not_on_treatment(clinic):
+    orders = [taken(DRUG_A, 80, (80, 70), status="stopped"), taken(DRUG_A, 10)]
+    card = clinic.card([*FIRST, *orders, panel(ago(12), 170, 100), LATER])
+    assert (numbers(card)["calibrated"]["sbp2"]["replicates"], "taken since 2030-06-05" in card["detail"]) == (1, True)
+
+
+def test_an_old_order_is_of_this_episode_if_that_began_before_it(careful):
+    call = careful.call([taken(DRUG_A, 900), taken(DRUG_C, 800, status="stopped"), LATER, potassium(ago(9))])
+    assert careful.cards(call) == []
+
+
+@pytest.mark.parametrize(
+    ("extra", "words"),
+    [
+        (potassium(ago(1), 6.4, status="unknown"), "A later value of potassium"),
+        (potassium(ago(1), 6.4, status=None), "A later value of potassium"),
+        (potassium(ago(1), 6.4, subject={"identifier": {"value": "7"}}), "A later value of potassium"),
+        (potassium(ago(-0.05), 6.4), "A later value of potassium"),
+        (potassium(ago(1), 6.4, modifierExtension=[{"url": "x", "valueBoolean": True}]), "A later value of potassium"),
+        (potassium(ago(1), 6.4, subject=OTHER), "may be the latest"),
+        (potassium(None, 6.4), "may be the latest"),
+        (potassium("2030-06", 6.4), "may be the latest"),
+        (potassium(ago(9)[:10], 6.4, status="preliminary"), "may be the latest"),
+        (potassium(ago(9), status="preliminary"), ""),
+        (potassium(ago(20), 6.4, status="unknown"), ""),
+        (potassium(ago(1), 6.4, status="entered-in-error"), ""),
+        (potassium(ago(1), status="registered", valueQuantity=None), ""),
+        (order(ARB, ago(9), subject=OTHER), "An order for another patient"),
+        (order(DRUG_C, ago(9), doNotPerform=True), "an order not to give"),
+        (order(DRUG_C, ago(9), doNotPerform=True, status="stopped"), ""),
+        (taken(DRUG_A, 30, (60,), status="stopped"), "A was stopped"),
+    ],
+)
+def test_what_was_left_out_is_a_caution_if_it_could_change_the_advice(careful, extra, words):
+    card = careful.card([*SECOND, potassium(ago(9)), extra], valid=False)
+    assert (numbers(card)["treatment"], card["indicator"]) == ("A", "warning" if words else "info")
+    assert words in card["detail"]
+
+
+def test_a_value_that_is_masked_is_asked_for_again(careful):
+    masked = potassium(ago(1), valueQuantity=None, dataAbsentReason=concept(f"{LOCAL}|masked"))
+    assert "record potassium" in careful.card([*SECOND, potassium(ago(9)), masked])["summary"]
+
+
+def test_a_condition_under_another_id_is_a_caution(careful):
+    cards = [careful.card([*FIRST, entry("Condition", code, subject=OTHER)]) for code in (GOUT, ARB)]
+    assert [each["indicator"] for each in cards] == ["warning", "info"]
+
+
+def test_so_is_a_new_drug_that_rules_out_the_last_treatment_unless_it_is_that_treatment(careful):
+    chart = [*FIRST, order(DRUG_B, ago(60)), LATER, potassium(ago(9))]
+    assert "B, would now be ruled out" in careful.card([*chart, order(ARB, ago(9))])["detail"]
+    either = careful.bound(inputs=INPUTS | {"arb": {"medication": {"codes": [ARB, DRUG_B]}}})
+    assert either.card(chart)["indicator"] == "info"
+
+
+@pytest.mark.parametrize(
+    "entries",
+    [
+        [outcome("timeout")],
+        [outcome("throttled")],
+        [{"response": {"status": "500"}}],
+        [{"resource": {"resourceType": "Bundle", "entry": [{"resource": order(ARB, ago(9))}]}}],
+        [{"resource": order(ARB, ago(9)) | {"resourceType": "MedicationStatement"}}],
+    ],
+)
+def test_a_bundle_that_answers_no_such_search_is_never_none(careful, entries):
+    (call := careful.call(FIRST))["prefetch"]["orders"]["entry"] = entries
+    with refused("prefetch_incomplete", "prefetch.orders"):
+        careful.cards(call)
+
+
+@pytest.mark.parametrize("key", ["encounters", "observations_sbp"])
+def test_a_card_says_that_results_were_withheld(careful, key):
+    (call := careful.call(FIRST))["prefetch"][key]["entry"] = [outcome("suppressed")]
+    assert careful.cards(call)[0]["detail"].startswith("**Caution:** The EHR withheld some")
+
+
+def test_a_reading_is_placed_by_its_time_unless_its_encounter_was_sent(careful):
+    visit, admitted = stay(ago(20), ago(20), "AMB"), stay(ago(21), ago(19))
+
+    def replicates(reference, *encounters):
+        reading = panel(ago(20), 165, 100) | {"encounter": {"reference": reference}}
+        return numbers(careful.card([*FIRST, reading, *encounters]))["calibrated"]["sbp"]["replicates"]
+
+    assert replicates(f"Encounter/{visit['id']}", visit, admitted) == 2
+    assert replicates("urn:uuid:7", admitted) == replicates("Encounter/7", stay(ago(20.1), None, "EMER")) == 1
+
+
+def test_nothing_is_asked_for_a_treatment_that_the_model_has_closed():
+    frame, spec = trial()
+    frame.loc[frame[["sbp2_1", "sbp2_2"]].mean(axis=1) < 135, "a2"] = "A"
+    spec["stages"][1]["treatment"]["allowed"] = {"C": "mean(sbp2) >= 135"}
+    clinic = Clinic.fitted(frame, spec, BINDING | {"inputs": INPUTS, "allowed": ALLOWED})
+    del (call := clinic.call(SECOND))["prefetch"]["observations_potassium"]
+    assert numbers(clinic.cards(call)[0])["treatment"] == "A"
+    assert "record potassium" in clinic.card([*SECOND, panel(ago(1), 160, 90)])["summary"]
