@@ -183,3 +183,18 @@ def test_nothing_is_asked_for_a_treatment_that_the_model_has_closed():
     del (call := clinic.call(SECOND))["prefetch"]["observations_potassium"]
     assert numbers(clinic.cards(call)[0])["treatment"] == "A"
     assert "record potassium" in clinic.card([*SECOND, panel(ago(1), 160, 90)])["summary"]
+
+
+def test_stage_2s_value_goes_by_what_was_open_at_stage_1_if_the_chart_says():
+    frame, spec = trial()
+    frame["k"] = 4 + 2 * (frame.index % 4 == 0)
+    frame.loc[frame["k"] > 5, ["a1", "y"]] = frame.assign(a1="A", y=frame["y"] + 20)
+    spec["stages"][0]["treatment"]["allowed"] = {"B": "k < 5"}
+    clinic = Clinic.fitted(frame, spec, BINDING | {"inputs": BINDING["inputs"] | {"k": INPUTS["potassium"]}})
+
+    low, high, unknown = (
+        numbers(clinic.card([*SECOND, *each])) for each in ([potassium(ago(70))], [potassium(ago(70), 6)], [])
+    )
+
+    assert high["value"] - low["value"] == pytest.approx(20, abs=1.5)
+    assert ("value" in unknown, unknown["treatment"]) == (False, low["treatment"])

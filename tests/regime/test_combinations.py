@@ -16,7 +16,7 @@ OPTIONS = {
     "method": [{}, {}, {"method": "dwols"}, {"pseudo_outcome": "observed"}],
     "nonlinear": ["plug_in", "plug_in", "expected"],
     "blip": ["x{}", "1", "x{} + sex", "I(x{} > 10)"],
-    "options": ["all", "allowed", "eligible"],
+    "options": ["all", "allowed", "eligible", "contraindicated"],
     "missing": ["adjust", "drop"],
     "sampling": [{}, {"cluster": "site"}, {"weights": "weight"}],
     "bootstrap": [{"samples": 4}, {"samples": 0}, {"samples": 4, "method": "m_out_of_n"}],
@@ -42,6 +42,8 @@ def table(drawn):
     frame["event"] = generator.random(size) < 0.7
     if drawn["options"] == "allowed":
         frame["a2"] = frame["a2"].mask((frame["sex"] == "F") & (frame["a2"] == 1), 0)
+    if drawn["options"] == "contraindicated":
+        frame["a1"] = frame["a1"].mask((frame["z"] > 1.6) & (frame["a1"] == 1), 0)
     frame["a2"] = frame["a2"].mask((drawn["type"] == "survival") & (frame["y"] < frame["visit"]))
     frame.loc[::13, "y"] = np.nan
     return frame
@@ -60,6 +62,7 @@ def spec_of(drawn):
     stages[0] |= {"covariates": ["z"], "factors": ["sex"]}
     stages[1] |= {"eligible": "mean(x2) > 10.5"} if drawn["options"] == "eligible" else {}
     stages[1]["treatment"] |= {"allowed": {"1": "sex == 'M'"}} if drawn["options"] == "allowed" else {}
+    stages[0]["treatment"] |= {"allowed": {"1": "z <= 1.6"}} if drawn["options"] == "contraindicated" else {}
     stages[1] |= {"time": "visit"} if drawn["type"] == "survival" else {}
     outcome = {"column": "y", "type": drawn["type"]}
     if drawn["type"] == "survival":

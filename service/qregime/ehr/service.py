@@ -225,9 +225,12 @@ class _Call:
         return any(isinstance(each, float) and each < _ADULT for each in ages)
 
     def _far_outside(self, values: Values) -> Iterator[str]:
-        """For what was known at this stage or an earlier one. A decision's time is not the patient's own."""
+        """For what was known at this stage or an earlier one. A decision's time is not the patient's own, and a
+        stage's ranges are of those who had a choice there."""
         times = [each.time for each in self._regime.spec.stages]
-        for stage in self._regime.stages[: self._chart.stage + 1]:
+        for design, stage in zip(self._regime.designs[: self._chart.stage + 1], self._regime.stages, strict=False):
+            if sum(values[key][0] for key in design.open_keys) == 1:
+                continue
             for each in stage.variables:
                 margin, [value] = _FAR * (each.maximum - each.minimum), values[each.name]
                 if (value < each.minimum - margin or value > each.maximum + margin) and each.name not in times:

@@ -344,3 +344,27 @@ def test_the_collinearity_of_separate_options_gives_the_block_too():
         qregime.fit(frame, spec)
     spec["stages"][1]["treatment"] |= json.loads("{" + re.search(r'`("allowed".*)`', str(caught.value))[1] + "}")
     assert qregime.fit(frame, spec).stages == qregime.fit(frame, right).stages
+
+
+@pytest.mark.parametrize(
+    "offers",
+    [("AB", "A"), ("ABC", "AC"), ("AB", "A", "B"), ("ABC", "AB", "AC", "A")],
+    ids=", ".join,
+)
+def test_what_closed_an_earlier_treatment_is_not_taken_for_its_effect(offers):
+    """No first treatment does anything, but each kind of patient has their own options and prognosis."""
+    generator, size = np.random.default_rng(0), 8000
+    kind = generator.integers(len(offers), size=size)
+    frame = pd.DataFrame({"kind": kind, "a1": [generator.choice([*offers[each]]) for each in kind]})
+    frame["a2"] = generator.integers(2, size=size)
+    frame["y"] = generator.normal(kind**2 + frame["a2"], 0.3)
+    allowed = {arm: " or ".join(f"kind == {at}" for at, each in enumerate(offers) if arm in each) for arm in offers[0]}
+    stages = [{"treatment": {"column": "a1", "reference": "A", "allowed": allowed}}, {"treatment": {"column": "a2"}}]
+    spec = {"outcome": {"column": "y", "goal": "maximize"}, "stages": stages, "bootstrap": {"samples": 0}}
+
+    regime = qregime.Regime.from_json(qregime.fit(frame, spec).to_json())
+
+    assert_allclose(estimates(regime.stages[0].blip), 0, atol=0.05)
+    values = [regime.recommend({"covariates": {"kind": at}}).stages[1].value for at in range(len(offers))]
+    assert_allclose(values, np.arange(len(offers)) ** 2 + 1, atol=0.05)
+    assert_allclose(regime.predict(pd.DataFrame({"kind": range(len(offers))}))["value_2"], values)

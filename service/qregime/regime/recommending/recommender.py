@@ -70,10 +70,12 @@ class Recommender:
             if design.conditions.eligibility(values, 1)[0] == 0:
                 self._gates[design.index].admit(case, eligible=0.0)
                 return Recommendation.model_validate(self._close(case)), values
+            values |= design.option_values(design.conditions.openness(values, 1, design.treatments))
         case.stages = [{}] * index
         named = {design.spec.means.get(name, name) for _, each in design.conditions for name in each.variables}
         spared = case.lacks.intersection(design.inputs).difference(design.choice_inputs, named)
         case.lacks -= spared
+        spared |= {key for each in self._designs[:index] for key in each.open_keys if np.isnan(values[key][0])}
         if choices := self._admit(design, [case], values):
             history = History(design, self._rules[index].with_typical(values) if spared else values, 1)
             self._decide([case], history, list(choices.values()), calibrator.next_errors(raw, 1))

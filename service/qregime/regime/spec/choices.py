@@ -2,10 +2,18 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
-from qregime.regime.base.arrays import Floats, Mask
+from qregime.regime.base.arrays import Floats, Integers, Mask
+
+_Codes = TypeVar("_Codes", int, Integers)
+
+
+def only(treatment: _Codes) -> _Codes:
+    """The code of the set that holds one treatment. Like no set at all, it is negative."""
+    return -2 - treatment
 
 
 @dataclass(frozen=True)
@@ -31,8 +39,13 @@ class Choices:
         return next(group[0] for group in self.groups if code in group)
 
     def locate(self, open_: Mask) -> tuple[Floats, Floats]:
-        """For (patients, treatments) open options: each patient's set and group, or -1 where they have none."""
+        """For (patients, treatments) open options: each patient's set and group, or -1 where they have none.
+
+        The set of one who has a single option is its `only` code.
+        """
         sets, groups = np.full((2, len(open_)), -1.0)
+        single = open_.sum(axis=1) == 1
+        sets[single] = only(open_[single].argmax(axis=1))
         for at, options in enumerate(self.sets):
             sets[(open_ == np.isin(range(open_.shape[1]), options)).all(axis=1)] = at
         for at, group in enumerate(self.groups):

@@ -1,6 +1,6 @@
 """Each stage's model, once the levels of factors and treatments are known. Fitting and recommending share it."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -18,7 +18,7 @@ from qregime.regime.formulas.columns import (
 )
 from qregime.regime.formulas.expectation import count_nodes
 from qregime.regime.formulas.expression import Expression
-from qregime.regime.spec.choices import Choices
+from qregime.regime.spec.choices import Choices, only
 from qregime.regime.spec.conditions import Conditions
 from qregime.regime.spec.fields import Spec
 from qregime.regime.spec.plan import Plan
@@ -178,10 +178,11 @@ class StageDesign:
             self.conditions.allowed
         )
 
-    @property
+    @cached_property
     def option_keys(self) -> tuple[str, ...]:
-        """Where they say which set and group of options a patient has."""
-        return _option_keys(self.index) if self.open_keys else ()
+        """Where they say which sets and groups of options a patient has had, as far as its columns ask."""
+        factors = (each for column in self.treatment_free for each in column.factors if isinstance(each, Indicator))
+        return tuple(dict.fromkeys(each.variable for each in factors if each.shown_as))
 
     def option_values(self, openness: Floats) -> Values:
         """What the stage's columns need of (patients, treatments) open options."""
@@ -254,7 +255,8 @@ def _stage_design(plan: Plan, index: int, levels: Levels, shapes: Sequence[Shape
 
     sets, groups = _option_indicators(index, treatments, shape.choices)
     blips = len(shape.choices.contrasts) + len(groups) - 1
-    terms = coding.count(formulas.treatment_free) + len(sets) - 1 + blips * coding.count(formulas.blip)
+    offered = [each for at in range(index) for each in _earlier_sets(plan, at, levels, shapes[at].choices)]
+    terms = coding.count(formulas.treatment_free) + len(sets) - 1 + len(offered) + blips * coding.count(formulas.blip)
     propensity = coding.count(formulas.propensity) * (spec.stages[index].propensity is not None)
     widest = max(terms, propensity, for_all.count(formulas.dropout), for_all.count(formulas.censoring), len(given))
     plan.limits.check("max_terms", widest, f"spec.stages[{index}]", "terms after expansion")
@@ -263,9 +265,8 @@ def _stage_design(plan: Plan, index: int, levels: Levels, shapes: Sequence[Shape
     dropout = tuple(sorted(for_all.expand(formulas.dropout), key=lambda column: not _is_arm(column, earlier)))
     # The set of open options confounds the treatment, and each further group's reference has an effect of its own.
     structure = [(each,) for each in sets[1:]] + [(each, *term.factors) for each in groups[1:] for term in blip[1:]]
-    if dropout and index and plan.conditions[index - 1].allowed:
-        before, _ = _option_indicators(index - 1, levels[earlier[-1]], shapes[index - 1].choices)
-        dropout += tuple(Column.of([each], ()) for each in before)
+    structure += [(each,) for each in offered]
+    dropout += tuple(Column.of([each], ()) for each in offered if dropout)
     parts = {
         "treatment_free": (
             *coding.expand(formulas.treatment_free),
@@ -316,6 +317,18 @@ def _option_indicators(index: int, treatments: Sequence[str], choices: Choices) 
         [Indicator(key, at, ", ".join(treatments[code] for code in codes), word) for at, codes in enumerate(each)]
         for key, word, each in zip(_option_keys(index), ("open", "among"), (choices.sets, choices.groups), strict=True)
     ]
+
+
+def _earlier_sets(plan: Plan, index: int, levels: Levels, choices: Choices) -> Iterator[Indicator]:
+    """A stage's sets of options but the first, and the single options that it could leave, for a later regression.
+
+    Without them that would credit the stage's treatment with whatever closed it, and pass the credit back.
+    """
+    treatments, (key, _) = levels[plan.spec.stages[index].treatment.column], _option_keys(index)
+    closable = set(plan.conditions[index].coded(levels, treatments).allowed)
+    sets = [(at, [treatments[code] for code in codes]) for at, codes in enumerate(choices.sets)][1:]
+    sets += [(only(code), [each]) for code, each in enumerate(treatments) if closable >= {*treatments} - {each}]
+    return (Indicator(key, code, ", ".join(labels), f"open{index + 1}") for code, labels in sets)
 
 
 def _option_keys(index: int) -> tuple[str, str]:
