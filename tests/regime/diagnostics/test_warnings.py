@@ -24,6 +24,7 @@ def _offset(frame, spec):
 
 def _curve(frame, spec):
     spec["stages"][0] |= {"treatment_free": "x1 + I(x1 ^ 2)", "blip": "x1 + I(x1 ^ 2)"}
+    spec["stages"][1]["treatment_free"] = "(x1 + I(x1 ^ 2)) * a1 + z1 + x2 + z2"
 
 
 def _noise(frame, spec):

@@ -48,12 +48,16 @@ def error_by_level(agreement: Agreement, recorded: Recorded) -> Iterator[Notice]
     # The log of a ratio of two SDs has a variance of about 1 / patients.
     if not low or not high or abs(math.log(growth := high / low)) * math.sqrt(third * patients) < -ndtri(LEVEL / 20):
         return
-    if recorded.spec.measurements[name].log:
+    measurement = recorded.spec.measurements[name]
+    restated = " Its `error_sd` would then be on the wrong scale: restate it, or leave it out." * (
+        measurement.error_sd is not None
+    )
+    if measurement.log:
         if growth < 1 / _GROWTH and -math.log(growth) > (top - bottom) / 2:
             yield Notice(
                 code="error_shrinks_with_level",
                 message=f"On the log scale, low readings of {name!r} spread {1 / growth:.1f} times as much as high "
-                "ones, so its error is not multiplicative. Leave out its `log`.",
+                "ones, so its error is not multiplicative. Leave out its `log`." + restated,
             )
         return
     said = f"High readings of {name!r} spread {growth:.1f} times as much as low ones, but all are given one error"
@@ -64,12 +68,13 @@ def error_by_level(agreement: Agreement, recorded: Recorded) -> Iterator[Notice]
         yield Notice(
             code="error_grows_with_level",
             message=f"{said}, so the blips are biased. Set its `log: true`, and write log({name}) in the formulas "
-            "where the effect is linear in the log. With any other term of it, set `nonlinear: expected` too.",
+            "where the effect is linear in the log. With any other term of it, set `nonlinear: expected` too."
+            + restated,
         )
     elif growth > _UNEXPLAINED_GROWTH and name not in recorded.selective:  # repeats of low readings mimic growth
         yield Notice(
             code="error_grows_with_level",
             message=f"{said}, so the blips and `probability_best` are off. `log` would not mend it, since that needs "
             "positive readings whose error grows in proportion. Transform them, as by a square root, until the report "
-            "shows an even spread. A score with few steps may never show one: read its correction as rough.",
+            "shows an even spread. A score with few steps may never show one: read its correction as rough." + restated,
         )

@@ -1,17 +1,12 @@
 """Warnings that can be read off the spec and the fitted stages."""
 
 from collections.abc import Iterator
-from itertools import product
 
 from qregime.regime.base.document import Notice
 from qregime.regime.calibration.joint.parameters import RATER_FLOOR
 from qregime.regime.calibration.moments import SMALLEST_ERROR
-from qregime.regime.formulas.bases import Basis
-from qregime.regime.formulas.expression import Expression
-from qregime.regime.formulas.terms import formula_text
 from qregime.regime.model.parts import BootstrapSummary, FittedStage
 from qregime.regime.spec.expansion import StageDesign
-from qregime.regime.spec.plan import Plan
 
 _LOW_RELIABILITY = 0.5
 THIN_ARM = 30
@@ -20,20 +15,8 @@ _MANY_NEAR_TIES = 0.4
 _FEW_CLUSTERS = 30
 
 
-def stage_warnings(plan: Plan, design: StageDesign, stage: FittedStage) -> Iterator[Notice]:
-    spec, formulas, at = plan.spec, plan.formulas[design.index], f"At stage {design.number},"
-
-    free = {frozenset(each) for term in formulas.treatment_free for each in product(*map(_spanned, term))}
-    plain = {
-        term: [_spanned(each)[-1] if getattr(each, "width", 0) == 1 else each for each in term]
-        for term in formulas.blip
-    }
-    if absent := [term for term in formulas.blip if frozenset(plain[term]) not in free]:
-        yield Notice(
-            code="blip_term_not_in_treatment_free",
-            message=f"{at} the blip has {formula_text(absent)}, but `treatment_free` does not. Any effect it has on "
-            "the outcome is then mistaken for an effect of treatment. Add it to `treatment_free`.",
-        )
+def stage_warnings(design: StageDesign, stage: FittedStage) -> Iterator[Notice]:
+    spec, at = design.spec, f"At stage {design.number},"
     for each in stage.reliability:
         if each.single < _LOW_RELIABILITY:
             yield Notice(
@@ -67,11 +50,6 @@ def stage_warnings(plan: Plan, design: StageDesign, stage: FittedStage) -> Itera
                     "taken as exact. If it is, put it first and set `exact`; if the raters' scales differ, set "
                     "`scales`. Both need `calibration: joint`. Otherwise check that they err independently.",
                 )
-
-
-def _spanned(factor: Expression) -> tuple[Expression, ...]:
-    """A polynomial or a spline holds its argument too."""
-    return (factor, factor.argument) if isinstance(factor, Basis) else (factor,)
 
 
 def bootstrap_warnings(bootstrap: BootstrapSummary, *, has_intervals: bool) -> Iterator[Notice]:
