@@ -139,4 +139,5 @@ def test_the_commands_need_no_service_and_print_accents_in_any_locale(tmp_path):
     assert pd.read_csv(tmp_path / "advice.csv")["treatment_1"].count() == 1500
     assert "same_patients" in command("evaluate", "model.json", "trial.csv")
     assert "Saved model.html" in command("report", "model.json")
+    assert "Must be a .csv" in command("predict", "model.json", "trial.csv", "--output", "advice.xlsx")
     assert "would replace" in command("predict", "model.json", "trial.csv", "--output", "trial.csv")

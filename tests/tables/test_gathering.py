@@ -146,3 +146,11 @@ def test_gathered_occasions_are_checked_as_columns_are():
     frame["AVAL"] += 8 * (frame["VISITNUM"] == 1)
     [advice, _] = [each.message for each in qregime.fit(frame, SPEC).warnings if each.code == "rater_offset"]
     assert "one `gather` for each" in advice
+
+
+def test_a_fault_of_a_condition_names_the_files_own_column():
+    frame = records()
+    with refused("invalid_data", "data.sbp", "no column 'VISITNUM'"):
+        qregime.fit(frame, SPEC).predict(frame.drop(columns="VISITNUM"))
+    with refused("invalid_spec", "spec.gather.final.where", "'ADT' holds dates"):
+        qregime.fit(frame.assign(ADT="2024-01-31"), with_gather(final={"where": "ADT > 3"}))

@@ -33,6 +33,8 @@ def predict(url: str, model: str, data: Path, output: Path, options: Mapping[str
     from qregime.library import Regime
 
     _check_output(output, data, Path(model))
+    if output.suffix.lower() not in ("", ".csv", ".txt", ".json", ".parquet"):
+        raise QregimeError.at("invalid_request", "--output", "Must be a .csv, .json or .parquet file.")
     regime = _exported(model) or Regime.model_validate(remote.model_in_use(url, model), extra="ignore")
     advice = regime.predict(data, **options)
     formats = {

@@ -8,12 +8,11 @@ import pandas as pd
 import pyarrow as pa
 
 from qregime.regime.base.arrays import Floats, Integers, Mask, Values, as_values
-from qregime.regime.base.errors import QregimeError, suggestion
+from qregime.regime.base.errors import Fault, QregimeError, fault, suggestion
 from qregime.regime.formulas.categories import coded, compared
 from qregime.regime.spec.gathering import Source
 from qregime.tables.categories import Categories, identities
 from qregime.tables.dates import read_dates
-from qregime.tables.headers import absent_columns
 from qregime.tables.judging import Judge
 from qregime.tables.options import ReadRequest
 from qregime.tables.table import Cells, Table
@@ -87,8 +86,14 @@ class _Gatherer:
         for stage in self._spec.stages:
             own = {each: readings[each] for each in stage.number_columns if each in readings}
             series |= self._lined_up(own) if own else {}
-        absent = absent_columns(columns, (), replace(self._request, gathered=True))
+        absent = tuple(self._absence(name, each) for name, each in self._request.sources.items() if name not in columns)
         return Table(columns, rows, absent, notices=tuple(self._judge.notices()), series=series, origins=origins)
+
+    def _absence(self, name: str, source: Source) -> Fault:
+        """It names the column that the file lacks, which need not be the one that the spec gathers."""
+        column = next(each for each in source.columns if not self._judge.has(each))
+        message = next(each.message for each in self._table.faults if each.location == f"data.{column}")
+        return fault(f"data.{name}", message)
 
     def _entries(self, name: str, source: Source) -> tuple[_Entries, tuple[str, ...] | None]:
         """Of the rows that the condition picks, and that have a value; and the labels, if they are codes."""
@@ -138,6 +143,9 @@ class _Gatherer:
                 hint = suggestion(str(constant), self._labels[column].shared_labels)
                 message = f"No row has {str(constant)!r} for {column!r}.{hint}"
                 raise QregimeError.at("invalid_spec", f"spec.gather.{name}.where", message)
+        for column in filter(self._holds_dates, source.numbers):
+            message = f"{column!r} holds dates, which a condition cannot compare. Add a column of days, and name that."
+            raise QregimeError.at("invalid_spec", f"spec.gather.{name}.where", message)
         values: Values = {column: as_values(self._labels[column].codes) for column in source.labels}
         values |= {column: self._judge.unjudged(column) for column in source.numbers}
         where = coded(source.where, {column: self._labels[column].labels for column in source.labels})
@@ -145,6 +153,9 @@ class _Gatherer:
         for column in source.numbers:
             self._judge.numbers(column, np.isnan(picked))  # text matters only where it leaves the row in doubt
         return picked
+
+    def _holds_dates(self, column: str) -> bool:
+        return not self._judge.filled(column).any() and not np.isnan(read_dates(self._table.columns[column])).all()
 
     def _clock(self, column: str, rows: Mask) -> Floats:
         """Numbers, or else dates."""

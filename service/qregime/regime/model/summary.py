@@ -78,7 +78,7 @@ def summarise(regime: FittedRegime) -> Summary:
 
 
 def summarise_external(evaluation: ExternalEvaluation) -> Summary:
-    rows = [["Reading", "Mean", "When fitted", "Error SD", "When fitted"]]
+    rows = [["Reading", "Mean", "Mean when fitted", "Error SD", "SD when fitted"]]
     rows += [
         [each.signal, *map(figure, (each.mean, each.fitted_mean, each.error_sd, each.fitted_error_sd))]
         for each in evaluation.readings
