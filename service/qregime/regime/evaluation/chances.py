@@ -64,7 +64,7 @@ def propensities(patients: Patients, design: StageDesign) -> Floats:
 
 
 def staying(patients: Patients, designs: Sequence[StageDesign], index: int, censoring: Censoring) -> Floats:
-    """By a logit on the next stage's `dropout` terms, eligibility and options; after the last, on its regressors."""
+    """By logits on the next stage's `dropout` terms, eligibility and options; after the last, on its own."""
     design, later = designs[index], designs[index + 1 : index + 2]
     stayed: Mask = ~np.isnan(patients.values[OUTCOME]) | np.any([patients.entered(each) for each in later], axis=0)
     arrived = censoring.arrived[index + len(later)] > 0  # the dead and the censored are never lost
@@ -74,18 +74,34 @@ def staying(patients: Patients, designs: Sequence[StageDesign], index: int, cens
         return ratios
     own = later[0].dropout if later else (*design.treatment_free, *design.blip)
     columns = [*design_matrix(own, history.values, history.patients).T, *history.received.T * 1.0]
-    if later:
-        columns += [history.values[key] for key in (eligibility_key(later[0]), *later[0].open_keys)]
-    else:
+    if not later:
         blip = design_matrix(design.blip[1:], history.values, history.patients).reshape(history.patients, -1)
         columns += [given * term for given in history.received.T[design.choices.contrasts] for term in blip.T]
-    # What only the lost lack cannot explain their loss. What those without a choice lack, they never needed.
-    chose = patients.chose(design)[rows]
-    known = np.nan_to_num([each for each in columns if np.isfinite(each[chose]).all()], posinf=0, neginf=0).T
-    logit = Logit(known, np.array([~stayed[rows], stayed[rows]]).T, None, [1])
-    chances = _fitted(logit, patients.weights[rows], f"{design.location}.dropout")[:, 1]
+    # What those without a choice lack, they never needed; and options mean nothing for the ineligible.
+    columns = [np.where(np.isfinite(each) | patients.chose(design)[rows], each, 0.0) for each in columns]
+    eligible = history.values[eligibility_key(later[0])] if later else np.ones(history.patients)
+    columns += [
+        eligible,
+        *(np.where(eligible == 0, 0.0, history.values[key]) for key in [design, *later][-1].open_keys),
+    ]
+    chances = _chance_of_staying(np.array(columns).T, stayed[rows], patients.weights[rows], design)
     ratios[rows] = stayed[rows] / np.maximum(chances, FLOOR)
     return ratios
+
+
+def _chance_of_staying(columns: Floats, stayed: Mask, weights: Floats, design: StageDesign) -> Floats:
+    """A product over steps. Those lost before a column was recorded go first, by the columns that they have."""
+    chances, left, lacks = np.ones(len(stayed)), np.arange(len(stayed)), ~np.isfinite(columns)
+    while not stayed[left].all():
+        unrecorded = lacks[left] & ~stayed[left, None]
+        known, counts = ~unrecorded.any(axis=0), unrecorded.sum(axis=0)
+        gone = ~stayed[left] if known.all() else unrecorded[:, np.where(known, np.inf, counts).argmin()]
+        absent = lacks[left][:, known]
+        terms: Floats = np.c_[np.where(absent, 0.0, columns[left][:, known]), absent.any(axis=1)]
+        logit = Logit(terms, np.array([gone, ~gone]).T, None, [1])
+        chances[left] *= _fitted(logit, weights[left], f"{design.location}.dropout")[:, 1]
+        left = left[~gone]
+    return chances
 
 
 def _fitted(logit: Logit, weights: Floats, location: str) -> Floats:
