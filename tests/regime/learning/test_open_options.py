@@ -368,3 +368,18 @@ def test_what_closed_an_earlier_treatment_is_not_taken_for_its_effect(offers):
     values = [regime.recommend({"covariates": {"kind": at}}).stages[1].value for at in range(len(offers))]
     assert_allclose(values, np.arange(len(offers)) ** 2 + 1, atol=0.05)
     assert_allclose(regime.predict(pd.DataFrame({"kind": range(len(offers))}))["value_2"], values)
+
+
+@pytest.mark.parametrize(("share", "carried"), [(0.3, True), (0.002, False)])
+def test_nor_is_the_slope_of_those_who_had_a_single_option(share, carried):
+    generator, size = np.random.default_rng(0), 8000
+    frame = pd.DataFrame(generator.integers(2, size=(size, 2)), columns=["a1", "a2"])
+    frame["z"], frame["gout"] = generator.normal(size=size), (generator.random(size) < share) * 1
+    frame = frame.assign(a1=frame["a1"] * (1 - frame["gout"]), y=generator.normal(frame["gout"] * frame["z"], 0.3))
+    first = {"treatment": {"column": "a1", "allowed": {"1": "gout == 0"}}, "covariates": ["z"]}
+    spec = {"outcome": {"column": "y", "goal": "maximize"}, "stages": [first, {"treatment": {"column": "a2"}}]}
+
+    regime = qregime.Regime.from_json(qregime.fit(frame, spec | {"bootstrap": {"samples": 0}}).to_json())
+
+    assert_allclose(estimates(regime.stages[0].blip), 0, atol=0.03)
+    assert ("open1[0]:z" in [each.term for each in regime.stages[1].treatment_free]) == carried

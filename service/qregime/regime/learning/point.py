@@ -1,6 +1,6 @@
 """The estimate from the patients themselves, which settles the columns that each stage can have."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -21,6 +21,8 @@ from qregime.regime.learning.q_function import separation_error
 from qregime.regime.spec.choices import Choices
 from qregime.regime.spec.expansion import Shape, StageDesign, check_size, stage_designs
 from qregime.regime.spec.plan import Plan
+
+_PATIENTS_PER_TERM = 20
 
 
 @dataclass(frozen=True)
@@ -60,13 +62,16 @@ class PointEstimate:
             len(cohort), designs, plan, plan.spec.refits if plan.spec.evaluation else plan.spec.bootstrap.samples
         )
         patients, fixed = Patients.of(cohort, designs), FixedRegimes.of(cohort, designs)
+        if any(thin := [dict(_thin(design, patients)) for design in designs]):
+            shapes = list(map(_leaving_out, shapes, thin))
+            designs = stage_designs(plan, cohort.levels, shapes)
         joint = _joint(patients, designs, plan)
         learned = learn(patients, designs, patients.weights, fixed, joint)
         if separated := [fit.q for fit in learned.stages if fit.q.separating]:
             raise separation_error(separated[-1])  # a resample may lose a rare level that way, but not the model
         left_out = [dict(_left_out(fit, patients)) for fit in learned.stages]
         if any(left_out):
-            shapes = [replace(shape, left_out=each) for shape, each in zip(shapes, left_out, strict=True)]
+            shapes = list(map(_leaving_out, shapes, left_out))
             designs = stage_designs(plan, cohort.levels, shapes)
             learned = learn(patients, designs, patients.weights, fixed, joint)
         return cls(patients, shapes, designs, fixed, joint, learned)
@@ -97,6 +102,22 @@ def _joint(patients: Patients, designs: Sequence[StageDesign], plan: Plan) -> Ma
     z = design_matrix(designs[-1].predictors, patients.values, len(patients))
     read = np.array([patients.read_at(design) for design in designs]).T
     return Maximum.of(designs, patients.readings, z, read, patients.weights, plan.limits)
+
+
+def _leaving_out(shape: Shape, more: Mapping[str, tuple[str, ...]]) -> Shape:
+    parts = dict.fromkeys([*shape.left_out, *more])
+    return replace(shape, left_out={part: (*shape.left_out.get(part, ()), *more.get(part, ())) for part in parts})
+
+
+def _thin(design: StageDesign, patients: Patients) -> Iterator[tuple[str, tuple[str, ...]]]:
+    """The slopes of an earlier single option that too few patients had to carry them, or to sway the others'."""
+    slopes: dict[Indicator, list[str]] = {}
+    for column in design.treatment_free:
+        if len(column.factors) > 1 and isinstance(single := column.factors[0], Indicator) and single.code < 0:
+            slopes.setdefault(single, []).append(column.name)
+    had = {each: np.sum(each(patients.values) * patients.chose(design) == 1) for each in slopes}
+    if names := [name for each, own in slopes.items() if had[each] < _PATIENTS_PER_TERM * len(own) for name in own]:
+        yield "treatment_free", tuple(names)
 
 
 def _left_out(fit: StageFit, patients: Patients) -> Iterator[tuple[str, tuple[str, ...]]]:

@@ -18,6 +18,7 @@ from qregime.regime.formulas.columns import (
 )
 from qregime.regime.formulas.expectation import count_nodes
 from qregime.regime.formulas.expression import Expression
+from qregime.regime.formulas.terms import Term, with_intercept
 from qregime.regime.spec.choices import Choices, only
 from qregime.regime.spec.conditions import Conditions
 from qregime.regime.spec.fields import Spec
@@ -255,7 +256,8 @@ def _stage_design(plan: Plan, index: int, levels: Levels, shapes: Sequence[Shape
 
     sets, groups = _option_indicators(index, treatments, shape.choices)
     blips = len(shape.choices.contrasts) + len(groups) - 1
-    offered = [each for at in range(index) for each in _earlier_sets(plan, at, levels, shapes[at].choices)]
+    earlier_sets = [[*_earlier_sets(plan, at, levels, shapes[at].choices)] for at in range(index)]
+    offered = [*_earlier_columns(earlier_sets, earlier, formulas.treatment_free, coding, plan)]
     terms = coding.count(formulas.treatment_free) + len(sets) - 1 + len(offered) + blips * coding.count(formulas.blip)
     propensity = coding.count(formulas.propensity) * (spec.stages[index].propensity is not None)
     widest = max(terms, propensity, for_all.count(formulas.dropout), for_all.count(formulas.censoring), len(given))
@@ -265,8 +267,8 @@ def _stage_design(plan: Plan, index: int, levels: Levels, shapes: Sequence[Shape
     dropout = tuple(sorted(for_all.expand(formulas.dropout), key=lambda column: not _is_arm(column, earlier)))
     # The set of open options confounds the treatment, and each further group's reference has an effect of its own.
     structure = [(each,) for each in sets[1:]] + [(each, *term.factors) for each in groups[1:] for term in blip[1:]]
-    structure += [(each,) for each in offered]
-    dropout += tuple(Column.of([each], ()) for each in offered if dropout)
+    structure += offered
+    dropout += tuple(Column.of([each], ()) for own in earlier_sets for each in own if dropout)
     parts = {
         "treatment_free": (
             *coding.expand(formulas.treatment_free),
@@ -329,6 +331,19 @@ def _earlier_sets(plan: Plan, index: int, levels: Levels, choices: Choices) -> I
     sets = [(at, [treatments[code] for code in codes]) for at, codes in enumerate(choices.sets)][1:]
     sets += [(only(code), [each]) for code, each in enumerate(treatments) if closable >= {*treatments} - {each}]
     return (Indicator(key, code, ", ".join(labels), f"open{index + 1}") for code, labels in sets)
+
+
+def _earlier_columns(
+    sets: Sequence[Sequence[Indicator]], treatments: Sequence[str], terms: Sequence[Term], coding: Coding, plan: Plan
+) -> Iterator[tuple[Factor, ...]]:
+    """An intercept for each earlier set. A single option takes the slopes that its stage's treatments have among the
+    `terms` too, since its patients were no part of that stage's comparison."""
+    for own, name in zip(sets, map(Expression.variable, treatments), strict=True):
+        yield from ((each,) for each in own)
+        if singles := [each for each in own if each.code < 0]:
+            crossed = with_intercept(tuple(each for each in term if each != name) for term in terms if name in term)
+            plan.limits.check("max_terms", len(singles) * coding.count(crossed), "spec.stages", "terms after expansion")
+            yield from ((each, *slope.factors) for each in singles for slope in coding.expand(crossed)[1:])
 
 
 def _option_keys(index: int) -> tuple[str, str]:
