@@ -17,7 +17,7 @@ from qregime.regime.diagnostics.care import care_warnings
 from qregime.regime.diagnostics.curves import nonlinear_blips
 from qregime.regime.diagnostics.derived import derived_covariates
 from qregime.regime.diagnostics.instruments import instrument_warnings
-from qregime.regime.diagnostics.omitted import omitted_terms
+from qregime.regime.diagnostics.omitted import omitted_outcomes, omitted_terms
 from qregime.regime.diagnostics.outcomes import binary_outcome, follow_up, heavy_weights, perfect_fit
 from qregime.regime.diagnostics.outliers import outliers
 from qregime.regime.diagnostics.rare import discreet_errors, discreet_notices, rare_levels
@@ -74,6 +74,7 @@ def fit_regime(cohort: Cohort, plan: Plan, progress: Callable[[float], None] = l
             *(notice for stage in stages for each in stage.agreement for notice in error_by_level(each, recorded)),
             *nonlinear_blips(point, cohort, plan),
             *omitted_terms(plan),
+            *omitted_outcomes(plan, cohort),
             *(notice for pair in zip(point.designs, stages, strict=True) for notice in stage_warnings(*pair)),
             *(notice for fit in point.learned.stages[1:] for notice in sequence_warnings(fit, cohort)),
             *bootstrap_warnings(uncertainty.summary, has_intervals=bool(uncertainty.spreads)),

@@ -1,5 +1,7 @@
 """A treatment-free formula that lacks what a blip needs is noticed, and the one that is advised removes the bias."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -19,6 +21,19 @@ def trial(prognosis, first, second, *, confounded=False):
     return frame, {"outcome": {"column": "y", "goal": "maximize"}, "stages": stages, **quick}
 
 
+def with_loss(columns, second, **options):
+    frame, spec = trial("z", {}, second)
+    frame.loc[frame.index % 5 < 2, columns] = np.nan
+    return frame, spec | {"missing": "adjust", **options}
+
+
+def as_advised(regime, spec):
+    for each in regime.warnings:
+        if advice := re.fullmatch(r"At stage (\d).* Set `(\w+)` to: (.*)", each.message):
+            spec["stages"][int(advice[1]) - 1][advice[2]] = advice[3]
+    return spec
+
+
 def bias(regime):
     blip = np.array(estimates(regime.stages[0].blip))
     return np.abs(blip - np.eye(len(blip))[0] / 2).max()
@@ -31,19 +46,47 @@ def bias(regime):
         lambda: trial("z ** 2", {"blip": "poly(z, 2, raw = TRUE)"}, {}),
         lambda: trial("z", {}, {"treatment_free": "z"}),
         lambda: trial("2 * (abs(z) > 1)", {"treatment_free": "z + I(abs(z) > 1)"}, {}, confounded=True),
+        lambda: with_loss(["a2", "y"], {"dropout": "z"}),
+        lambda: with_loss(["y"], {"treatment_free": "z"}, pseudo_outcome="observed"),
     ],
-    ids=["a threshold", "a curve", "no treatment", "a confounder"],
+    ids=["a threshold", "a curve", "no treatment", "a confounder", "lost between", "lost at the end"],
 )
 def test_the_formula_that_is_advised_removes_the_bias_and_the_warnings(design):
     frame, spec = design()
     regime = qregime.fit(frame, spec)
-    assert "history_not_in_treatment_free" in codes(regime) and bias(regime) > 0.3
+    assert "omitted_history" in codes(regime) and bias(regime) > 0.15
 
-    for each in regime.warnings:
-        spec["stages"][int(each.message[len("At stage ")]) - 1]["treatment_free"] = each.message.rpartition(": ")[2]
+    regime = qregime.fit(frame, as_advised(regime, spec))
 
-    regime = qregime.fit(frame, spec)
-    assert (codes(regime), bias(regime) < 0.04) == ([], True)
+    assert (set(codes(regime)) - {"lost_patients"}, bias(regime) < 0.04) == (set(), True)
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        ({"blip": "poly(z, 3)"}, {"treatment_free": "a1 * poly(z, 2)"}),
+        ({"blip": "ns(z, df = 4)"}, {"treatment_free": "a1 * poly(z, 2)"}),
+        ({"blip": "poly(z, 2)"}, {"treatment_free": "z + I(z ^ 2)"}),
+        ({"blip": "z + I(z ^ 2)"}, {"treatment_free": "poly(z, 2)"}),
+        ({"factors": ["sex"], "blip": "I(sex == 'M')"}, {"treatment_free": "I(sex == 'M')"}),
+    ],
+)
+def test_the_formula_that_is_advised_is_not_collinear(first, second):
+    frame, spec = trial("z", first, second)
+    regime = qregime.fit(frame := frame.assign(sex=["F", "M"] * 10_000), spec)
+    assert "omitted_history" in codes(regime)
+    assert codes(qregime.fit(frame, as_advised(regime, spec))) == []
+
+
+def test_an_earlier_outcome_that_decides_a_late_loss_is_asked_for():
+    frame, spec = trial("0 * z", {}, {})
+    frame["later"] = frame["a2"].mask(np.random.default_rng(1).logistic(4 * frame["y"]) < 3) + frame["z"] / 9
+    spec |= {"outcome": {"per_stage": ["y", "later"], "combine": "sum", "goal": "maximize"}, "missing": "adjust"}
+    before = qregime.fit(frame, spec)
+    spec["stages"][1]["covariates"] = ["y"]
+    after = qregime.fit(frame, spec)
+    assert ["omitted_outcomes" in codes(each) for each in (before, after)] == [True, False]
+    assert bias(after) < 0.04 < 0.1 < bias(before)
 
 
 @pytest.mark.parametrize(

@@ -1,62 +1,104 @@
-"""Terms that a stage's treatment-free formula needs, for its own blip or an earlier stage's, and lacks."""
+"""Terms that a stage's formulas need, for its own blip or an earlier stage's, and lack."""
 
+import math
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from itertools import product
+from typing import TypeAlias
+
+import numpy as np
 
 from qregime.regime.base.document import Notice
+from qregime.regime.base.errors import listed
+from qregime.regime.cohort import Cohort
 from qregime.regime.formulas.bases import Basis
 from qregime.regime.formulas.expression import Expression
 from qregime.regime.formulas.terms import Term, formula_text, with_intercept
+from qregime.regime.spec.fields import Spec
 from qregime.regime.spec.plan import Plan
+
+_Power: TypeAlias = tuple[str, float]
+_NEGLIGIBLE = 0.01  # of the last stage's patients
 
 
 def omitted_terms(plan: Plan) -> Iterator[Notice]:
-    """Both warnings give the same whole formula, since one that is written replaces the default."""
-    passed_back: list[Term] = []
-    for index, (stage, formulas) in enumerate(zip(plan.spec.stages, plan.formulas, strict=True)):
-        free, at = formulas.treatment_free, f"At stage {index + 1},"
-        whole = formula_text(_extended(free, [*formulas.blip, *passed_back]))
-        if absent := _absent(formulas.blip, free):
+    """Each gives a whole formula, since one that is written replaces the default."""
+    spec, spans, history = plan.spec, _Spans(plan.spec), list[Term]()
+    for number, (stage, formulas) in enumerate(zip(spec.stages, plan.formulas, strict=True), start=1):
+        free, at = formulas.treatment_free, f"At stage {number},"
+        # The last stage predicts for those who are lost after it, whatever the pseudo-outcome.
+        predicts = spec.pseudo_outcome == "predicted" or (bool(formulas.dropout) and number == len(spec.stages))
+        whole = formula_text(spans.extended(free, [*formulas.blip, *history * predicts]))
+        if absent := spans.absent(formulas.blip, free):
             yield Notice(
                 code="blip_term_not_in_treatment_free",
                 message=f"{at} the blip has {formula_text(absent)}, but `treatment_free` does not. Any effect it has "
                 f"on the outcome is then mistaken for an effect of treatment. Set `treatment_free` to: {whole}",
             )
-        if absent := _absent(passed_back, free):
-            yield Notice(
-                code="history_not_in_treatment_free",
-                message=f"{at} `treatment_free` lacks {formula_text(absent)}. Earlier stages are fitted on this "
-                "stage's predictions, so any effect that these have on the outcome is lost to their blips, or mistaken "
-                f"for one. Set `treatment_free` to: {whole}",
-            )
-        if plan.spec.pseudo_outcome == "predicted":
-            treatment, randomised = Expression.variable(stage.treatment.column), formulas.propensity == ((),)
-            # Where treatment was not randomised, any treatment-free term may confound it.
-            passed_back += [*formulas.blip, *(() if randomised else free)]
-            passed_back += [(treatment, *term) for term in formulas.blip]
+        for part, terms in (("treatment_free", free * predicts), ("dropout", formulas.dropout)):
+            if terms and (absent := spans.absent(history, terms)):
+                advised = formula_text(spans.extended(terms, history)) if part == "dropout" else whole
+                yield Notice(
+                    code="omitted_history",
+                    message=f"{at} `{part}` lacks {formula_text(absent)}. Earlier stages are fitted on its "
+                    "predictions, so any effect that these have on the outcome is lost to their blips, or mistaken for "
+                    f"one. Set `{part}` to: {advised}",
+                )
+        treatment, randomised = Expression.variable(stage.treatment.column), formulas.propensity == ((),)
+        # Where treatment was not randomised, any treatment-free term may confound it.
+        history += [*formulas.blip, *(() if randomised else free), *((treatment, *term) for term in formulas.blip)]
 
 
-def _absent(wanted: Sequence[Term], terms: Sequence[Term]) -> list[Term]:
-    return [each for each in with_intercept(wanted) if not any(_holds(term, each) for term in terms)]
+def omitted_outcomes(plan: Plan, cohort: Cohort) -> Iterator[Notice]:
+    """The last stage predicts for its lost from its own formulas, which hold an earlier outcome only if declared."""
+    spec, last = plan.spec, cohort.choosers(plan.spec.stages[-1].treatment.column)
+    used = {name for term in plan.formulas[-1].treatment_free for factor in term for name in factor.variables}
+    absent = [name for name in (spec.outcome.per_stage or ())[:-1] if name not in used]
+    if absent and (lost := np.isnan(cohort.outcome[last])).mean() > _NEGLIGIBLE:
+        yield Notice(
+            code="omitted_outcomes",
+            message=f"{lost.sum():,} patients were lost after the last treatment, and are predicted without "
+            f"{listed(absent)}. If an earlier outcome decided who was lost, the blips and values are biased. Declare "
+            "each as a covariate of the stage after its own, and keep it in the later `treatment_free` formulas.",
+        )
 
 
-def _extended(terms: Sequence[Term], wanted: Sequence[Term]) -> tuple[Term, ...]:
-    """A term that a new one holds gives way to it, or the two would be collinear."""
-    for each in with_intercept(wanted):
-        if _absent([each], terms):
-            terms = [*(term for term in terms if not _holds(each, term)), each]
-    return with_intercept(terms)
+@dataclass(frozen=True)
+class _Spans:
+    """What terms can express, as products of powers, whatever their centres and scales."""
 
+    spec: Spec
 
-def _holds(term: Term, other: Term) -> bool:
-    shape = {_shapes(each)[0] for each in other}
-    return len(term) == len(other) and any(set(each) == shape for each in product(*map(_shapes, term)))
+    def absent(self, wanted: Sequence[Term], terms: Sequence[Term]) -> list[Term]:
+        held = {each for term in terms for each in self._products(term)}
+        return [
+            each
+            for each in with_intercept(wanted)
+            if not (self._products(each) <= held or self._products(each, by_factor=True) <= held)
+        ]
 
+    def extended(self, terms: Sequence[Term], wanted: Sequence[Term]) -> tuple[Term, ...]:
+        """A term that overlaps a new one gives way to it, or the two would be collinear."""
+        for each in with_intercept(wanted):
+            if self.absent([each], terms):
+                new = self._products(each)
+                terms = [*(term for term in terms if new.isdisjoint(self._products(term, by_factor=True))), each]
+        return with_intercept(terms)
 
-def _shapes(factor: Expression) -> list[tuple[str, str]]:
-    """What a factor is, whatever its centre, scale or knots, and then what else it holds: a curve holds a line."""
-    if isinstance(factor, Basis):
-        line = _shapes(factor.argument)[0]
-        return [line] if factor.width == 1 else [("curve", line[1]), line]
-    linear = len(set(factor.variables)) == 1 and factor.degree(factor.variables) == 1
-    return [("line", factor.variables[0] if linear else factor.label)]
+    def _products(self, term: Term, *, by_factor: bool = False) -> set[frozenset[_Power]]:
+        """`by_factor` takes a comparison of a factor's levels for the whole factor, which holds it."""
+        return set(map(frozenset, product(*(self._powers(each, by_factor=by_factor) for each in term))))
+
+    def _powers(self, factor: Expression, *, by_factor: bool) -> list[_Power]:
+        if isinstance(factor, Basis):
+            name, degree = self._powers(factor.argument, by_factor=by_factor)[0]
+            if factor.function == "ns" and factor.width > 1:
+                return [(name, degree), (factor.label, 1)]
+            return [(name, degree * power) for power in range(1, factor.width + 1)]
+        if len(names := set(factor.variables)) == 1:
+            name, degree = names.pop(), factor.degree(factor.variables)
+            if by_factor and name in self.spec.label_columns:
+                return [(name, 1)]
+            if degree < math.inf:
+                return [(self.spec.means.get(name, name), degree)]
+        return [(factor.label, 1)]
