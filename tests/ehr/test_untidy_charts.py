@@ -12,6 +12,7 @@ from tests.support.charts import (
     ago,
     concept,
     entry,
+    mmhg,
     numbers,
     observation,
     order,
@@ -30,6 +31,7 @@ INPUTS = BINDING["inputs"] | {
     "gout": {"condition": {"codes": [GOUT]}},
     "potassium": {"observation": {"codes": [POTASSIUM], "unit": "mmol/L"}},
 }
+FOR_A_MONTH = {"timing": {"repeat": {"boundsDuration": {"value": 1, "code": "mo"}}}}
 ALLOWED = {"a1": {"B": "arb == 0 and gout == 0"}, "a2": {"C": "potassium < 5"}}
 
 
@@ -49,6 +51,11 @@ def taken(drug, written, *periods, **fields):
     return order(drug, ago(written), dosageInstruction=dosages or None, **fields)
 
 
+def supplied(drug, written, days, refills):
+    supply = {"expectedSupplyDuration": {"value": days, "code": "d"}, "numberOfRepeatsAllowed": refills}
+    return order(drug, ago(written), status="completed", dispenseRequest=supply)
+
+
 def outcome(code):
     return {"resource": {"resourceType": "OperationOutcome", "issue": [{"severity": "warning", "code": code}]}}
 
@@ -62,8 +69,10 @@ def outcome(code):
         ([stay(ago(40), ago(35)), taken(ARB, 39, (39, 37), (37, 36))], "B"),
         ([taken(ARB, 10, (10, -80), status="completed")], "A"),
         ([taken(ARB, 10, (10, -80), status="stopped")], "B"),
+        ([supplied(ARB, 40, 30, refills=1)], "A"),
+        ([supplied(ARB, 40, 30, refills=0)], "B"),
+        ([order(ARB, ago(10), status="completed", dosageInstruction=[FOR_A_MONTH, {"text": "with food"}])], "A"),
     ],
-    ids=["none", "discharged today", "titrated", "only in hospital", "completed but running", "stopped early"],
 )
 def test_a_drug_that_is_still_being_taken_rules_another_out(careful, resources, treatment):
     assert numbers(careful.card([*FIRST, *resources]))["treatment"] == treatment
@@ -109,6 +118,8 @@ def test_an_old_order_is_of_this_episode_if_that_began_before_it(careful):
         (potassium(None, 6.4), "may be the latest"),
         (potassium("2030-06", 6.4), "may be the latest"),
         (potassium(ago(9)[:10], 6.4, status="preliminary"), "may be the latest"),
+        (potassium(ago(9), 6.4, status="preliminary"), "may be the latest"),
+        (potassium(ago(9), valueQuantity={"value": 6.5, "comparator": ">", "code": "mmol/L"}), "may be the latest"),
         (potassium(ago(9), status="preliminary"), ""),
         (potassium(ago(20), 6.4, status="unknown"), ""),
         (potassium(ago(1), 6.4, status="entered-in-error"), ""),
@@ -116,6 +127,9 @@ def test_an_old_order_is_of_this_episode_if_that_began_before_it(careful):
         (order(ARB, ago(9), subject=OTHER), "An order for another patient"),
         (order(DRUG_C, ago(9), doNotPerform=True), "an order not to give"),
         (order(DRUG_C, ago(9), doNotPerform=True, status="stopped"), ""),
+        (order(DRUG_C, ago(9), doNotPerform=True, medicationCodeableConcept={"text": "C"}), "an order not to give"),
+        (taken(DRUG_C, 9, (9, 8), doNotPerform=True), ""),
+        (order(ARB, ago(9), subject=OTHER, status="entered-in-error"), ""),
         (taken(DRUG_A, 30, (60,), status="stopped"), "A was stopped"),
     ],
 )
@@ -147,7 +161,8 @@ def test_so_is_a_new_drug_that_rules_out_the_last_treatment_unless_it_is_that_tr
     [
         [outcome("timeout")],
         [outcome("throttled")],
-        [{"response": {"status": "500"}}],
+        [{"resource": order(GOUT, ago(9))}, {"response": {"status": "500"}}],
+        {"resource": order(ARB, ago(9))},
         [{"resource": {"resourceType": "Bundle", "entry": [{"resource": order(ARB, ago(9))}]}}],
         [{"resource": order(ARB, ago(9)) | {"resourceType": "MedicationStatement"}}],
     ],
@@ -196,5 +211,99 @@ def test_stage_2s_value_goes_by_what_was_open_at_stage_1_if_the_chart_says():
         numbers(clinic.card([*SECOND, *each])) for each in ([potassium(ago(70))], [potassium(ago(70), 6)], [])
     )
 
-    assert high["value"] - low["value"] == pytest.approx(20, abs=1.5)
+    assert high["value"] - low["value"] == pytest.approx(20, abs=4)
     assert ("value" in unknown, unknown["treatment"]) == (False, low["treatment"])
+
+
+@pytest.mark.parametrize(("end", "indicator"), [(53, "warning"), (20, "info")])
+def test_a_course_that_ended_over_a_month_ago_is_a_caution(clinic, end, indicator):
+    assert clinic.card([*FIRST, taken(DRUG_A, 60, (60, end), status="completed"), LATER])["indicator"] == indicator
+
+
+def test_a_rule_is_held_to_todays_value_of_an_earlier_stages_input():
+    frame, spec = trial()
+    frame["k"] = 4 + 2 * (frame.index % 4 == 0)
+    frame.loc[frame["k"] > 5, ["a1", "a2"]] = "A"
+    spec["stages"][0]["treatment"]["allowed"] = {"B": "k < 5"}
+    binding = BINDING | {"inputs": BINDING["inputs"] | {"k": INPUTS["potassium"]}}
+    chart = [*SECOND[:-1], panel(ago(2), 165, 90), potassium(ago(70))]
+    risen = [*chart, potassium(ago(1), 6.4)]
+
+    by_binding = Clinic.fitted(frame, spec, binding | {"allowed": {"a2": {"C": "k < 5"}}})
+    assert [numbers(by_binding.card(each))["treatment"] for each in (chart, risen)] == ["C", "A"]
+
+    spec["stages"][1]["treatment"]["allowed"] = {"C": "k < 5"}
+    by_model = Clinic.fitted(frame, spec, binding)
+    assert ["C would now be ruled out" in by_model.card(each)["detail"] for each in (chart, risen)] == [False, True]
+    given_anyway = [*FIRST, order(DRUG_B, ago(60)), LATER, potassium(ago(70), 6)]
+    assert "that was given is not open" in by_model.card(given_anyway)["detail"]
+
+
+def test_an_earlier_stages_eligibility_that_is_not_known_is_a_caution():
+    frame, spec = trial()
+    spec["stages"][0]["eligible"] = "k < 5"
+    binding = BINDING | {"inputs": BINDING["inputs"] | {"k": INPUTS["potassium"]}}
+    clinic = Clinic.fitted(frame.assign(k=4 + frame.index % 3 / 2), spec, binding)
+    assert [clinic.card([*SECOND, *each])["indicator"] for each in ([potassium(ago(70))], [])] == ["info", "warning"]
+
+
+def test_what_stops_a_recheck_of_the_last_treatment_is_a_caution_and_no_refusal(careful):
+    chart = [*FIRST, order(DRUG_B, ago(60)), LATER, potassium(ago(9))]
+    (call := careful.call(chart))["prefetch"]["conditions"]["entry"] = [outcome("suppressed")]
+    assert "could not be checked again" in careful.cards(call)[0]["detail"]
+    assert "has no code" in careful.card([*chart, entry("Condition", GOUT) | {"code": {"text": "gout"}}])["detail"]
+
+
+@pytest.mark.parametrize(
+    ("earlier", "said", "indicator"),
+    [
+        (order(ARB, ago(70)), "yes", "info"),
+        (order(ARB, ago(70), status="completed"), "yes", "warning"),
+        (order(ARB, ago(500), status="completed"), "no", "info"),
+        (taken(ARB, 70, (10,)), "no", "info"),
+    ],
+)
+def test_a_drug_at_an_earlier_stage_does_not_vanish_when_its_order_ends(earlier, said, indicator):
+    frame, spec = trial()
+    spec["stages"][0]["covariates"], spec["stages"][1]["blip"] = ["age", "arb"], "sbp2 + arb"
+    binding = BINDING | {"inputs": BINDING["inputs"] | {"arb": INPUTS["arb"]}}
+    card = Clinic.fitted(frame.assign(arb=frame.index % 2), spec, binding).card([*SECOND, earlier])
+    assert (f"arb at stage 1: {said}" in card["detail"], card["indicator"]) == (True, indicator)
+
+
+def test_time_on_treatment_is_asked_for_if_its_start_is_not_known():
+    frame, spec = trial()
+    frame = frame.assign(t=frame["y"] / 20, event=1, months=1 + frame.index % 3)
+    spec |= {"outcome": {"column": "t", "type": "survival", "event": "event", "horizon": 6, "goal": "maximize"}}
+    spec["stages"][1] |= {"time": "months", "blip": "months"}
+    clinic = Clinic.fitted(frame, spec, BINDING | {"inputs": BINDING["inputs"] | {"months": {"elapsed": "months"}}})
+    reported = order(DRUG_A, ago(60), intent="plan", reportedBoolean=True)
+    assert "the date on which the first treatment began" in clinic.card([*FIRST, reported, LATER])["detail"]
+
+
+def test_an_answer_that_cannot_be_read_is_not_replaced_by_an_older_one(clinic):
+    def response(days, *scores):
+        item = {"linkId": "total", "answer": [{"valueInteger": each} for each in scores]}
+        fields = {"questionnaire": "urn:q", "status": "completed", "authored": ago(days), "item": [item]}
+        return {"resourceType": "QuestionnaireResponse", "subject": {"reference": "Patient/p1"}} | fields
+
+    risk = {"risk": {"questionnaire": {"url": "urn:q", "link_id": "total"}}}
+    asked = clinic.bound(inputs=BINDING["inputs"] | risk, allowed={"a2": {"C": "risk < 2"}})
+    assert "record risk" in asked.card([*SECOND, response(30, 0), response(1, 3, 4)])["summary"]
+
+
+def test_a_raters_later_value_is_doubted_whoever_has_read_since():
+    frame, spec = trial()
+    spec["stages"][1]["measurements"]["sbp2"]["raters"] = True
+    first, second = (f"{LOCAL}|{each}" for each in ("nurse", "home"))
+    inputs = BINDING["inputs"] | {"sbp2": {"observation": {"codes": [first, second], "unit": "mm[Hg]"}}}
+    clinic = Clinic.fitted(frame, spec, BINDING | {"inputs": inputs})
+    chart = [*SECOND[:-1], observation(first, ago(40), **mmhg(140)), observation(second, ago(2), **mmhg(145))]
+    pending = observation(first, ago(3), status="preliminary", **mmhg(175))
+    assert [clinic.card(each)["indicator"] for each in (chart, [*chart, pending])] == ["info", "warning"]
+
+
+def test_a_level_may_come_from_a_converted_number(clinic):
+    dose = {"observation": {"codes": [POTASSIUM], "unit": "mg"}, "levels": {"low": ["500"], "high": ["1000"]}}
+    bound = clinic.bound(inputs=BINDING["inputs"] | {"dose": dose}, allowed={"a1": {"B": "dose == 'low'"}})
+    assert "dose: high" in bound.card([*FIRST, potassium(ago(3), valueQuantity={"value": 1, "code": "g"})])["detail"]

@@ -4,17 +4,18 @@ import re
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta, timezone
+from functools import partial
 from typing import Literal, TypeAlias
 
-from qregime.ehr.binding.conditions import conditions_of, holds, parsed
+from qregime.ehr.binding.conditions import conditions_of, holds
 from qregime.ehr.binding.fields import Binding, known_label
 from qregime.ehr.binding.queries import templates
 from qregime.ehr.cards.writer import CardWriter
 from qregime.ehr.chart.evidence import Chart, Evidence
 from qregime.ehr.chart.inputs import InputReader
 from qregime.ehr.chart.prefetch import Prefetch
+from qregime.ehr.chart.recheck import Recheck
 from qregime.ehr.chart.server import server_of
-from qregime.ehr.chart.values import Value
 from qregime.ehr.chart.windows import opening
 from qregime.ehr.fhir import When
 from qregime.ehr.hooks import Card, CdsRequest, CdsService
@@ -149,12 +150,12 @@ class _Call:
             each.reason = closed.get(each.treatment, each.reason)
         cautions = [
             *(each.message for each in answer.warnings),
-            *self._now_ruled_out(),
+            *Recheck(self._chart, self._binding, self._regime, self._reader.levels).cautions(stage.treatment),
             *["The EHR withheld some encounters, so readings from hospital may have been used."]
             * self._reader.stays.withheld,
             *chart.cautions([*design.choice_inputs, *design.own_inputs, *self._named]),
         ]
-        return Answer(writer.recommendation(answer, cautions), design.number, stage.treatment)
+        return Answer(writer.recommendation(answer, [*dict.fromkeys(cautions)]), design.number, stage.treatment)
 
     def _recommend(self, closed: Collection[str]) -> tuple[Recommendation, Values] | QregimeError:
         design = self._regime.designs[self._chart.stage]
@@ -164,12 +165,12 @@ class _Call:
         except QregimeError as error:
             return error
 
-    def _holds(self, condition: Expression) -> bool | None:
+    def _holds(self, condition: Expression, *, now: bool = False) -> bool | None:
         """What leaves it unknown is noted as lacking."""
         names = [self._regime.spec.means.get(name, name) for name in condition.variables]
         self._named += names
-        if (truth := holds(condition, self._reader.levels, self._chart.value)) is None:
-            evidence = [self._chart.evidence_for(name) for name in names if name in self._binding.inputs]
+        if (truth := holds(condition, self._reader.levels, partial(self._chart.value, now=now))) is None:
+            evidence = [self._chart.evidence_for(name, now=now) for name in names if name in self._binding.inputs]
             self._lacking += [each for each in evidence if not each.used] or evidence
         return truth
 
@@ -187,33 +188,8 @@ class _Call:
         settled = {each.treatment for stage in answer.stages for each in stage.excluded or ()}
         for column, label, condition in conditions_of(self._binding) if not answer.ineligible else ():
             treatment = known_label(label, design.treatments) or label
-            if column == design.treatment and treatment not in settled and self._holds(condition) is False:
+            if column == design.treatment and treatment not in settled and self._holds(condition, now=True) is False:
                 yield treatment, f"It is open only if {self._binding.allowed[column][label]}."
-
-    def _now_ruled_out(self) -> Iterator[str]:
-        """A condition, an allergy or another drug may since have closed the treatment that the patient is on."""
-        for last in self._chart.course.decisions[-1:]:
-            design = self._regime.designs[self._chart.stage - 1]
-            texts = (
-                design.spec.stages[design.index].treatment.allowed,
-                self._binding.allowed.get(design.treatment, {}),
-            )
-            for label, text in (pair for each in texts for pair in each.items()):
-                if known_label(label, design.treatments) == last.treatment and self._fails_now(parsed(text)):
-                    yield f"The last treatment, {last.treatment}, would now be ruled out: it is open only if {text}."
-
-    def _fails_now(self, condition: Expression) -> bool:
-        """The regime's own drugs do not count: a rule against starting one twice says nothing of going on with it."""
-        binding, column = self._binding, self._regime.designs[self._chart.stage - 1].treatment
-        own = binding.expand([code for each in binding.treatments.get(column, {}).values() for code in each]).keys()
-
-        def value(name: str) -> Value | None:
-            presence = (source := binding.inputs.get(name)) and source.presence
-            if not source or not presence or (source.medication and not own.isdisjoint(binding.expand(presence.codes))):
-                return None
-            return self._chart.value(name)
-
-        return holds(condition, self._reader.levels, value) is False
 
     def _child_among_adults(self) -> bool:
         fitted = (each for stage in self._regime.stages for each in stage.variables if each.minimum > _ADULT - 1)

@@ -116,6 +116,8 @@ class CardWriter:
 
     def _need(self, evidence: Evidence) -> str:
         name, given, source = plain(evidence.title), evidence.source, evidence.source.readings
+        if given.elapsed:
+            return f"{name}: the date on which the first treatment began"
         if source is None:
             return f"{name}: the patient's {'date of birth' if given.patient == 'age' else 'gender'}"
         codes = " or ".join(plain(code.rpartition("|")[2]) for code in [*self.binding.expand(source.codes)][:_LISTED])
@@ -169,7 +171,7 @@ class CardWriter:
         value = plain(finding.value) if isinstance(finding.value, str) else f"{finding.value:.10g}"
         unit = f" {plain(source.unit)}" if source and source.unit and not source.unit.startswith("{") else ""
         rater = f" by {plain(measurement.columns[finding.code])}" if measurement and measurement.raters else ""
-        if finding.written:
+        if finding.written and not isinstance(finding.value, str):
             value, unit = figure(float(finding.value or 0), digits=4), f"{unit} from {plain(finding.written)}"
         if evidence.source.presence and isinstance(finding.value, float):
             value = "yes" if finding.value else "no"

@@ -34,21 +34,32 @@ class Evidence:
     def title(self) -> str:
         return self.source.label or self.name
 
-    def doubt(self, *, current: bool) -> str | None:
-        """About a value that may be later than any that was used, and could not be read or, of a `current` input,
-        was set aside."""
-        if not self.used or not (latest := max(self.used, key=lambda each: each.occasion).when):
-            return None
-        for each in reversed(self.findings):
-            if not each.doubtful or not (current or each.turn):
+    def doubt(self, *, current: bool, raters: bool) -> str | None:
+        """About a value that may be later than any that was used, or than its rater's, and could not be read or, of
+        a `current` input, was set aside."""
+        used = sorted(self.used, key=lambda each: each.occasion)
+        by_rater = {each.code: each for each in used} if raters else {}
+        for each in reversed(self.findings) if used else ():
+            if (
+                not each.doubtful
+                or not (current or each.turn)
+                or not (latest := by_rater.get(each.code, used[-1]).when)
+            ):
                 continue
             if each.when and each.when.after(latest):
                 unused = f"A later value of {self.title}, of {each.when}, was not used ({each.reason})"
                 return f"{unused}, so this rests on older ones."
-            # What has the same instant is the same reading, charted again.
-            if not each.when or not (latest.after(each.when) or (latest.instant and each.when.instant)):
+            if not each.when or not (latest.after(each.when) or _is_restated(each, used)):
                 return f"A value of {self.title} that may be the latest was not used ({each.reason})."
         return None
+
+
+def _is_restated(finding: Finding, used: Sequence[Finding]) -> bool:
+    """What has a used value's instant is that reading charted again, unless its number differs."""
+    timed = finding.when and finding.when.instant
+    return any(
+        each.when and each.when.instant == timed and finding.rival in (None, each.value) for each in used if timed
+    )
 
 
 class Chart:
@@ -87,17 +98,19 @@ class Chart:
             "treatments": self._treatments,
         }
 
-    def value(self, name: str) -> Value | None:
-        """For the binding's own conditions. The model's readings are those of their stage; all else is as it is now."""
+    def value(self, name: str, *, now: bool = False) -> Value | None:
+        """For a condition. What the model reads is as of its stage, but for a covariate or factor that is asked for
+        `now`; all else is as it is now."""
         if name not in (means := self._regime.spec.means) and name not in self._binding.inputs:
             return self._treatments.get(name)
-        readings = [each for each in self.evidence_for(name).readings if each is not None]
+        readings = [each for each in self.evidence_for(name, now=now).readings if each is not None]
         return None if not readings else fmean(map(float, readings)) if name in means else readings[0]
 
-    def evidence_for(self, name: str) -> Evidence:
+    def evidence_for(self, name: str, *, now: bool = False) -> Evidence:
         name = self._regime.spec.means.get(name, name)
         source, home = self._binding.inputs[name], self._homes.get(name)
-        if source.readings and home is not None and home <= self.stage:
+        as_then = not now or home == self.stage or name in self._regime.spec.measurements
+        if source.readings and home is not None and home <= self.stage and as_then:
             return next(each for each in self._of_stage(home) if each.name == name)
         if (0, name) not in self._read:
             self._read[0, name] = self._single(name, 0, self._findings(name, None))
@@ -107,7 +120,8 @@ class Chart:
         """About these inputs."""
         yield from dict.fromkeys(each for name, each in self._reader.cautions.items() if name in names)
         for each in self.evidence:
-            if each.name in names and (doubt := each.doubt(current=each.stage in (0, self.stage + 1))):
+            raters = bool((measurement := self._regime.spec.measurements.get(each.name)) and measurement.raters)
+            if each.name in names and (doubt := each.doubt(current=each.stage in (0, self.stage + 1), raters=raters)):
                 yield doubt
 
     @property
@@ -151,4 +165,4 @@ class Chart:
                 waiting,
                 not own or own.start_known,
             )
-        return self._reader.findings(name, window, decisions[0].when if decisions else None)
+        return self._reader.findings(name, window, decisions[0] if decisions else None)

@@ -8,6 +8,7 @@ from qregime.ehr.binding.queries import ALLERGIES, CONDITIONS, QUESTIONNAIRES, o
 from qregime.ehr.chart.medications import Medications, read_medications
 from qregime.ehr.chart.observations import Finding, Search, find, oldest_if_sorted
 from qregime.ehr.chart.occasions import MOST_READINGS, occasions
+from qregime.ehr.chart.orders import Decision
 from qregime.ehr.chart.prefetch import Prefetch, Results
 from qregime.ehr.chart.presence import has_entry, has_foreign_entry, takes, unreadable_entries
 from qregime.ehr.chart.questionnaires import as_observations
@@ -37,14 +38,17 @@ class InputReader:
     def medications(self) -> Medications:
         return read_medications(self._prefetch, self._binding, self.stays)
 
-    def findings(self, name: str, window: Window, began: When | None) -> list[Finding]:
-        """`began` is the time of stage 1's order."""
+    def findings(self, name: str, window: Window, first: Decision | None) -> list[Finding]:
+        """`first` is stage 1's order."""
         source = self._binding.inputs[name]
         if source.readings:
             return self._observed(name, window)
         try:
             if source.elapsed:
-                value: Value = (window.end.sort_key - (began or window.end).sort_key).days / _DAYS[source.elapsed]
+                if first and not first.start_known:
+                    raise Unusable("it is not known when the first treatment began")
+                began = first.when if first else window.end
+                value: Value = (window.end.sort_key - began.sort_key).days / _DAYS[source.elapsed]
             elif source.presence:
                 present = self._present(name, None if window.end is self.now else window.end)
                 value = self._level(name, _SAYING[present]) if name in self.levels or source.levels else float(present)
@@ -63,7 +67,12 @@ class InputReader:
         assert source.presence
         wanted, ever = self._binding.expand(source.presence.codes), source.presence.ever
         if source.medication:
-            return takes(self.medications, wanted, then, ever=ever)
+            if (taken := takes(self.medications, wanted, then, ever=ever)) is None:
+                self.cautions[name] = (
+                    f"An order behind {self._binding.title_of(name)} has ended without saying when. It is taken to "
+                    "have been running at the earlier stage."
+                )
+            return taken is not False
         key, kind = (ALLERGIES, "allergy to") if source.allergy else (CONDITIONS, "condition")
         if has_entry(self._prefetch, key, wanted, then, ever=ever):
             return True

@@ -1,5 +1,6 @@
 """A patient's MedicationRequests, each with its drug's codes and when it began."""
 
+import math
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date
@@ -13,6 +14,9 @@ from qregime.regime.base.labels import number
 
 _ENDED = ("completed", "stopped")
 _NEVER_GIVEN = ("cancelled", "draft", "entered-in-error")
+_DAYS = {"h": 1 / 24, "d": 1.0, "day": 1.0, "days": 1.0, "wk": 7.0, "mo": 365.25 / 12, "a": 365.25}
+_LONGEST_DAYS = 36_500
+_YEAR = 365
 _NO_END = When(date.max, date.max)
 
 
@@ -46,6 +50,12 @@ class Order:
     def begins(self) -> When | None:
         return self.start if self.start and self.written and self.start.after(self.written) else self.when
 
+    def ran_out_before(self, when: When) -> bool:
+        """One that has ended without saying when is taken to have lasted a year."""
+        if self.end:
+            return when.after(self.end)
+        return bool(self.ended and self.begins and when.days_earlier(_YEAR).after(self.begins))
+
 
 @dataclass(frozen=True)
 class Medications:
@@ -67,17 +77,20 @@ def read_medications(prefetch: Prefetch, binding: Binding, stays: Stays) -> Medi
     # A call may read only so many Medications, so the current orders' come first.
     for request in sorted(latest_versions(results.matches)[0], key=lambda each: text(each, "status") in _ENDED):
         subject, status, intent = whose(request, prefetch.patient_id), text(request, "status"), text(request, "intent")
-        foreign += subject == "someone else"
-        if subject == "someone else" or status in _NEVER_GIVEN or intent in ("proposal", "option"):
+        if status in _NEVER_GIVEN or intent in ("proposal", "option"):
             continue
-        if (drug := _drug(request, included, prefetch)) is None and status not in _ENDED:
+        if subject == "someone else":
+            foreign += 1
+            continue
+        drug, forbids = _drug(request, included, prefetch), request.get("doNotPerform")
+        if drug is None and status not in _ENDED and not forbids:
             cause = (
                 "A current order refers to a Medication that was not sent. Set the binding's `include_medications`, "
                 "or let the service read `fhirServer`."
             )
             raise incomplete(ORDERS, cause)
-        own, (start, end) = codes(drug or {}), _period(request)
-        written = When.parse(text(request, "authoredOn"))
+        own, written = codes(drug or {}), When.parse(text(request, "authoredOn"))
+        start, end = _period(request, written)
         reported = bool(request.get("reportedBoolean") or request.get("reportedReference"))
         order = Order(
             codes=own if any(each.rpartition("|")[0] in systems for each in own) else set(),
@@ -96,21 +109,45 @@ def read_medications(prefetch: Prefetch, binding: Binding, stays: Stays) -> Medi
             and not request.get("modifierExtension"),
             in_hospital=stays.covers(request, written, end or (None if status in _ENDED else _NO_END)),
         )
-        if not request.get("doNotPerform"):
+        if not forbids:
             orders.append(order)
-        elif not order.ended:
+        elif not (order.ended or order.in_hospital or (end and stays.now.after(end))):
             prohibitions.append(order)
     return Medications(orders, prohibitions, results.withheld, foreign)
 
 
-def _period(request: Resource) -> tuple[When | None, When | None]:
-    """When the patient was to start and stop taking it. It has an end only if each of its dosages has."""
-    periods = [child(each, "timing", "repeat", "boundsPeriod") for each in children(request, "dosageInstruction")]
+def _period(request: Resource, written: When | None) -> tuple[When | None, When | None]:
+    """When the patient was to start and stop taking it.
+
+    It has an end if each of its dosages has. Failing that, one that is completed lasts as long as its supply.
+    """
+    dosages = [each for each in children(request, "dosageInstruction") if "timing" in each or "doseAndRate" in each]
+    repeats = [child(each, "timing", "repeat") for each in dosages]
     starts, ends = (
-        sorted(filter(None, (When.parse(text(each, edge)) for each in periods)), key=lambda when: when.sort_key)
+        sorted(
+            filter(None, (When.parse(text(child(each, "boundsPeriod"), edge)) for each in repeats)),
+            key=lambda when: when.sort_key,
+        )
         for edge in ("start", "end")
     )
-    return next(iter(starts), None), ends[-1] if len(ends) == len(periods) > 0 else None
+    start, supply = next(iter(starts), None), child(request, "dispenseRequest")
+    if len(ends) == len(repeats) > 0:
+        return start, ends[-1]
+    durations = [_days(child(each, "boundsDuration")) for each in repeats]
+    days = sum(durations) if all(durations) else 0.0
+    if not days and text(request, "status") == "completed":
+        refills = supply.get("numberOfRepeatsAllowed")
+        fills = 1 + refills if isinstance(refills, int) and 0 < refills < _LONGEST_DAYS else 1
+        days = fills * _days(child(supply, "expectedSupplyDuration"))
+    began = start or written
+    return start, began.days_earlier(-math.ceil(days)) if began and 0 < days < _LONGEST_DAYS else None
+
+
+def _days(duration: Resource) -> float:
+    """0 if it cannot be read."""
+    with suppress(ValueError):
+        return number(duration.get("value")) * _DAYS.get(text(duration, "code") or text(duration, "unit"), 0.0)
+    return 0.0
 
 
 def _dose(request: Resource) -> tuple[float, ...]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from datetime import datetime
 
 from qregime.ehr.chart.stays import Stays
-from qregime.ehr.chart.values import NO_VALUE, Unusable, Value, as_written, raw_number
+from qregime.ehr.chart.values import NO_VALUE, Unusable, Value, as_written, in_unit, raw_number
 from qregime.ehr.chart.windows import Window
 from qregime.ehr.fhir import Resource, When, child, children, codes, latest_versions, status_of, text, whose
 from qregime.regime.base.labels import label
@@ -34,6 +34,8 @@ class Finding:
     """Why it is left out, if it is."""
     doubtful: bool = False
     """Whether it was left out though it may be a true value of this patient's."""
+    rival: float | None = None
+    """A doubtful one's number or bound, if it has one in the input's unit."""
 
     @property
     def occasion(self) -> tuple[float, int]:
@@ -81,7 +83,8 @@ def find(observations: list[Resource], search: Search, read: Callable[[Resource]
             _check_new(observation, part, (code if search.raters else None, when), seen)
         except Unusable as cause:
             void = text(observation, "status") in _VOID or observation.get("focus") or _absence(part) == NO_VALUE
-            findings.append(Finding(when, code, reason=str(cause), doubtful=not void and str(cause) != _DUPLICATE))
+            left_out = Finding(when, code, reason=str(cause))
+            findings.append(left_out if void or left_out.reason == _DUPLICATE else _doubted(left_out, part, search))
             continue
         turns[when.sort_key] += 1
         try:
@@ -89,16 +92,19 @@ def find(observations: list[Resource], search: Search, read: Callable[[Resource]
                 raise Unusable(absence)
             findings.append(Finding(when, code, turns[when.sort_key], read(part), as_written(part, search.unit)))
         except Unusable as cause:
-            findings.append(
-                Finding(when, code, turns[when.sort_key], reason=str(cause), doubtful=str(cause) != NO_VALUE)
-            )
+            unread = Finding(when, code, turns[when.sort_key], reason=str(cause))
+            findings.append(unread if unread.reason == NO_VALUE else _doubted(unread, part, search))
     return _without_restatements(sorted(findings, key=lambda each: each.occasion))
+
+
+def _doubted(finding: Finding, part: Resource, search: Search) -> Finding:
+    return Finding(finding.when, finding.code, finding.turn, None, "", finding.reason, True, in_unit(part, search.unit))
 
 
 def _absence(part: Resource) -> str | None:
     if "dataAbsentReason" not in part and any(key.startswith("value") for key in part):
         return None
-    return "its value was not sent" if status_of(part, "dataAbsentReason") & _NOT_SHOWN else NO_VALUE
+    return "its value cannot be read" if status_of(part, "dataAbsentReason") & _NOT_SHOWN else NO_VALUE
 
 
 def _without_restatements(findings: list[Finding]) -> list[Finding]:

@@ -9,8 +9,7 @@ from qregime.ehr.fhir import When
 from qregime.regime.model.stored import FittedRegime
 
 _REFILL_DAYS = 120  # an order that follows one for the same drug within this time continues it
-_LONGEST_DAYS = 365  # that an order lasts, if it has ended and does not say when
-_BREAK_DAYS = 30
+_BREAK_DAYS = 30  # without a drug, after which a patient is untreated
 _NAMED = 3
 
 
@@ -85,7 +84,7 @@ def read_course(medications: Medications, binding: Binding, regime: FittedRegime
     course.cautions += [
         f"The chart has an order not to give {each.name}."
         for each in medications.prohibitions
-        if any(_labels(each, own) for own in treatments[max(done - 1, 0) : done + 1])
+        if not each.codes or any(_labels(each, own) for own in treatments[max(done - 1, 0) : done + 1])
     ]
     return course
 
@@ -94,11 +93,13 @@ def _changes(treatment: str, orders: Sequence[Order], now: When) -> Iterator[str
     """The model takes a patient to have stayed on their last treatment, as it was ordered."""
     latest = max(orders, key=lambda each: (each.written or each.when or now).sort_key)
     ends = [each.end or (each.when if each.ended or each.interrupted else None) or now for each in orders]
+    waited = (_BREAK_DAYS if each.end else _REFILL_DAYS for each in orders)
     if latest.interrupted and not any(
         (each.written, each.when) == (latest.written, latest.when) and not each.interrupted for each in orders
     ):
         yield f"{treatment} was stopped or put on hold. The model knows nothing of that, or of why."
-    elif now.days_earlier(_REFILL_DAYS).after(until := max(ends, key=lambda each: each.sort_key)):
+    elif all(now.days_earlier(days).after(end) for days, end in zip(waited, ends, strict=True)):
+        until = max(ends, key=lambda each: each.sort_key)
         yield f"{treatment} has had no order since {until.first}, so the patient may no longer be taking it."
     if len({each.dose for each in orders if each.dose}) > 1:
         yield f"The dose of {treatment} has been changed. If that was this stage's decision, it has been made."
@@ -147,7 +148,8 @@ def _follow(
         if _renews(order, treatments, course):
             course.notes.append("An order was taken as a renewal.")
             if _labels(order, treatments[stage - 2]) == {decisions[-1].treatment}:
-                if order.start_known and _lapsed(taken, begins := order.begins or when):
+                begins = order.begins or when
+                if order.start_known and all(each.ran_out_before(begins.days_earlier(_BREAK_DAYS)) for each in taken):
                     decisions[-1] = replace(decisions[-1], since=begins)
                 taken.append(order)
             # To go on with the same drug is a decision only where the fitted patients had that choice.
@@ -170,17 +172,6 @@ def _follow(
     if len(decisions) < len(treatments) and not treatments[len(decisions)]:
         course.cautions.append("This stage's treatments are not bound, so the patient may already have been given one.")
     return course
-
-
-def _lapsed(orders: Sequence[Order], until: When) -> bool:
-    """Whether all had run out long enough before then that the patient was untreated."""
-    cutoff = until.days_earlier(_BREAK_DAYS)
-    return all(
-        cutoff.after(each.end)
-        if each.end
-        else each.ended and each.begins and cutoff.days_earlier(_LONGEST_DAYS).after(each.begins)
-        for each in orders
-    )
 
 
 def _renews(order: Order, treatments: list[dict[str, str]], course: Course) -> bool:

@@ -49,7 +49,8 @@ class Results:
         if bundle and bundle.get("resourceType") != "Bundle":
             failed = bundle.get("resourceType") == "OperationOutcome"
             raise incomplete(self.key, "The EHR's query failed." if failed else "Must be a Bundle, or null.")
-        found = [child(entry, "resource") for entry in children(bundle, "entry")]
+        entries = bundle.get("entry") or []
+        found = [child(entry, "resource") for entry in entries] if isinstance(entries, list) else [{}]
         issues = [
             issue
             for each in found
@@ -59,7 +60,7 @@ class Results:
         if any(text(each, "severity") in ("fatal", "error") or text(each, "code") in _FAILED for each in issues):
             raise incomplete(self.key, "The Bundle says that the EHR's query partly failed.")
         self.resources += found
-        if not self.matches and any(text(each, "resourceType") not in _BESIDE for each in found):
+        if not all(found) or (not self.matches and any(text(each, "resourceType") not in _BESIDE for each in found)):
             raise incomplete(self.key, f"The Bundle is not the result of a search for {self.kind}.")
         self.withheld |= any(text(each, "code") in _WITHHELD for each in issues)
         links = (text(each, "url") or "://" for each in children(bundle, "link") if text(each, "relation") == "next")

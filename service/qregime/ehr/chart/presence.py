@@ -50,15 +50,15 @@ def has_foreign_entry(prefetch: Prefetch, key: str, wanted: Collection[str], *, 
     )
 
 
-def takes(medications: Medications, wanted: Collection[str], then: When | None, *, ever: bool) -> bool:
-    for each in medications.orders:
-        begun = not then or not each.when or not each.start_known or then.after(each.when)
-        going_on = ever or not each.ended or bool(then and each.end and each.end.after(then))
-        if begun and going_on and not each.in_hospital and any(code in wanted for code in each.codes):
-            return True
-    if medications.withheld:
+def takes(medications: Medications, wanted: Collection[str], then: When | None, *, ever: bool) -> bool | None:
+    """Now, or `then`. None if that rests on an order that has since ended without saying when."""
+    own = [each for each in medications.orders if not each.in_hospital and any(code in wanted for code in each.codes)]
+    if then:
+        own = [each for each in own if not each.begins or not each.start_known or then.after(each.begins)]
+    own = [each for each in own if ever or not (each.ran_out_before(then) if then else each.ended)]
+    if not own and medications.withheld:
         raise incomplete(ORDERS, _WITHHELD)
-    return False
+    return None if own and not ever and all(each.ended and not each.end for each in own) else bool(own)
 
 
 def _codes(entry: Resource) -> set[str]:

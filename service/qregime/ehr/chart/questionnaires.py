@@ -7,6 +7,7 @@ from qregime.ehr.fhir import Resource, children, text
 
 _KEPT = ("id", "meta", "subject", "encounter", "contained", "modifierExtension")
 _VALUES = ("valueInteger", "valueQuantity", "valueString", "valueBoolean")
+_UNREADABLE = {"dataAbsentReason": "unsupported"}
 
 
 def as_observations(responses: Iterable[Resource], source: QuestionnaireSource) -> Iterator[Resource]:
@@ -25,11 +26,13 @@ def as_observations(responses: Iterable[Resource], source: QuestionnaireSource) 
             "status": "final" if status == "completed" else status,
             "code": {"coding": [{"system": system, "code": code}]},
             "effectiveDateTime": text(each, "authored"),
-            **(_value(answers[0]) if len(answers) == 1 else {}),
+            **((len(answers) == 1 and _value(answers[0])) or (_UNREADABLE if answers else {})),
         }
 
 
 def _value(answer: Resource) -> Resource:
+    if answer.get("modifierExtension"):
+        return {}
     if "valueDecimal" in answer:
         return {"valueQuantity": {"value": answer["valueDecimal"]}}
     if "valueCoding" in answer:

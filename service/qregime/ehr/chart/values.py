@@ -1,6 +1,7 @@
 """The value of an Observation or of a component, in the binding's unit."""
 
 import math
+from contextlib import suppress
 from typing import TypeAlias
 
 from qregime.ehr.chart.units import conversion, same_unit
@@ -35,6 +36,13 @@ def read_number(part: Resource, unit: str | None) -> float:
     ):
         return float(f"{converted:.12g}")
     raise Unusable(f"its unit is {given[:20] or 'missing'}, not {unit or 'a plain score'}")
+
+
+def in_unit(part: Resource, unit: str | None) -> float | None:
+    """Its number, though it be only a bound; None unless that needs no conversion."""
+    with suppress(ValueError):
+        return number(raw_number(part)) if same_unit(_unit(child(part, "valueQuantity")), unit or "") else None
+    return None
 
 
 def _ucum_code(quantity: Resource) -> str:

@@ -102,6 +102,16 @@ class Gate:
             return None
         return open_
 
+    def check_past(self, case: Case, eligible: float, openness: Sequence[float]) -> None:
+        """For a stage that is behind the patient, so that only a warning can come of it."""
+        self._check_given(case, [flag != 0 for flag in openness])
+        if eligible != 1:
+            message = (
+                f"Stage {self._design.number} was only for patients with {self._declared.eligible}, and it is not "
+                "known whether this patient was one."
+            )
+            case.warn(code="extrapolation", message=message)
+
     def situations(self, values: Values) -> list[Value]:
         """Beside the conditions and what is lacking, all that `admit` tells patients apart by."""
         design, spec = self._design, self._design.spec

@@ -67,10 +67,12 @@ class Recommender:
                 case.warn(code="discordant_readings", message=message)
             if not case.lacks.isdisjoint(calibrated := [each.name for each in design.measured]):
                 values |= {name: np.full(1, np.nan) for name in calibrated}  # no reading is not a reading of 0
-            if design.conditions.eligibility(values, 1)[0] == 0:
+            if (eligible := design.conditions.eligibility(values, 1)[0]) == 0:
                 self._gates[design.index].admit(case, eligible=0.0)
                 return Recommendation.model_validate(self._close(case)), values
-            values |= design.option_values(design.conditions.openness(values, 1, design.treatments))
+            values |= design.option_values(openness := design.conditions.openness(values, 1, design.treatments))
+            if design.index < index:
+                self._gates[design.index].check_past(case, eligible, openness[0].tolist())
         case.stages = [{}] * index
         named = {design.spec.means.get(name, name) for _, each in design.conditions for name in each.variables}
         spared = case.lacks.intersection(design.inputs).difference(design.choice_inputs, named)
