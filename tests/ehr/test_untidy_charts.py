@@ -235,6 +235,8 @@ def test_a_rule_is_held_to_todays_value_of_an_earlier_stages_input():
     spec["stages"][1]["treatment"]["allowed"] = {"C": "k < 5"}
     by_model = Clinic.fitted(frame, spec, binding)
     assert ["C would now be ruled out" in by_model.card(each)["detail"] for each in (chart, risen)] == [False, True]
+    unreadable = potassium(ago(1), valueQuantity={"value": 6.5, "comparator": ">", "code": "mmol/L"})
+    assert "could not be checked again" in by_model.card([*chart, unreadable])["detail"]
     given_anyway = [*FIRST, order(DRUG_B, ago(60)), LATER, potassium(ago(70), 6)]
     assert "that was given is not open" in by_model.card(given_anyway)["detail"]
 

@@ -98,7 +98,8 @@ def find(observations: list[Resource], search: Search, read: Callable[[Resource]
 
 
 def _doubted(finding: Finding, part: Resource, search: Search) -> Finding:
-    return Finding(finding.when, finding.code, finding.turn, None, "", finding.reason, True, in_unit(part, search.unit))
+    rival = in_unit(part, search.unit)
+    return Finding(finding.when, finding.code, finding.turn, reason=finding.reason, doubtful=True, rival=rival)
 
 
 def _absence(part: Resource) -> str | None:

@@ -29,9 +29,12 @@ class Recheck:
                 yield from self._check(f"An earlier treatment, {given.treatment},", text, partial(self._new, design))
         design = self.regime.designs[self.chart.stage]
         for text in _texts(_model_rules(design), advised, design) if design.index else ():
-            yield from self._check(advised, text, partial(self.chart.value, now=True))
+            yield from self._check(advised, text, partial(self.chart.value, now=True), whole=True)
 
-    def _check(self, subject: str, text: str, value: Callable[[str], Value | None]) -> Iterator[str]:
+    def _check(
+        self, subject: str, text: str, value: Callable[[str], Value | None], *, whole: bool = False
+    ) -> Iterator[str]:
+        """Unless `value` has the `whole` chart, a condition that it leaves unknown is no cause for doubt."""
         read: list[str] = []
 
         def noted(name: str) -> Value | None:
@@ -40,9 +43,12 @@ class Recheck:
             return found
 
         try:
-            if holds(parsed(text), self.levels, noted) is False:
-                yield f"{subject} would now be ruled out: it is open only if {text}."
+            truth = holds(parsed(text), self.levels, noted)
         except QregimeError:  # a search that was not answered; the advice itself did not need it
+            truth, whole = None, True
+        if truth is False:
+            yield f"{subject} would now be ruled out: it is open only if {text}."
+        elif truth is None and whole:
             yield f"{subject} is open only if {text}, which could not be checked again."
         yield from self.chart.cautions(read)
 
