@@ -63,12 +63,12 @@ class Medications:
     prohibitions: list[Order]
     """Current orders not to give a drug."""
     withheld: bool
-    foreign: int
-    """How many were another patient's."""
+    foreign: bool
+    """Whether any was another patient's."""
 
 
 def read_medications(prefetch: Prefetch, binding: Binding, stays: Stays) -> Medications:
-    results, foreign = prefetch.search(ORDERS), 0
+    results, foreign = prefetch.search(ORDERS), False
     orders, prohibitions = list[Order](), list[Order]()
     bound = [each for own in binding.treatments.values() for each in own.values()]
     bound += [each.medication.codes for each in binding.inputs.values() if each.medication]
@@ -80,7 +80,7 @@ def read_medications(prefetch: Prefetch, binding: Binding, stays: Stays) -> Medi
         if status in _NEVER_GIVEN or intent in ("proposal", "option"):
             continue
         if subject == "someone else":
-            foreign += 1
+            foreign = True
             continue
         drug, forbids = _drug(request, included, prefetch), request.get("doNotPerform")
         if drug is None and status not in _ENDED and not forbids:

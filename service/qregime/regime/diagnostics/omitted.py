@@ -28,16 +28,17 @@ def omitted_terms(plan: Plan) -> Iterator[Notice]:
         free, at = formulas.treatment_free, f"At stage {number},"
         # The last stage predicts for those who are lost after it, whatever the pseudo-outcome.
         predicts = spec.pseudo_outcome == "predicted" or (bool(formulas.dropout) and number == len(spec.stages))
-        whole = formula_text(spans.extended(free, [*formulas.blip, *history * predicts]))
+        needed = [*formulas.blip, *history * predicts]
         if absent := spans.absent(formulas.blip, free):
+            advised = formula_text(spans.extended(free, needed))
             yield Notice(
                 code="blip_term_not_in_treatment_free",
                 message=f"{at} the blip has {formula_text(absent)}, but `treatment_free` does not. Any effect it has "
-                f"on the outcome is then mistaken for an effect of treatment. Set `treatment_free` to: {whole}",
+                f"on the outcome is then mistaken for an effect of treatment. Set `treatment_free` to: {advised}",
             )
-        for part, terms in (("treatment_free", free * predicts), ("dropout", formulas.dropout)):
+        for part, terms, own in (("treatment_free", free * predicts, needed), ("dropout", formulas.dropout, history)):
             if terms and (absent := spans.absent(history, terms)):
-                advised = formula_text(spans.extended(terms, history)) if part == "dropout" else whole
+                advised = formula_text(spans.extended(terms, own))
                 yield Notice(
                     code="omitted_history",
                     message=f"{at} `{part}` lacks {formula_text(absent)}. Earlier stages are fitted on its "

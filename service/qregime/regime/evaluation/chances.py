@@ -78,7 +78,8 @@ def staying(patients: Patients, designs: Sequence[StageDesign], index: int, cens
         blip = design_matrix(design.blip[1:], history.values, history.patients).reshape(history.patients, -1)
         columns += [given * term for given in history.received.T[design.choices.contrasts] for term in blip.T]
     # What those without a choice lack, they never needed; and options mean nothing for the ineligible.
-    columns = [np.where(np.isfinite(each) | patients.chose(design)[rows], each, 0.0) for each in columns]
+    chose = patients.chose(design)[rows]
+    columns = [np.where(np.isfinite(each) | chose, each, 0.0) for each in columns]
     eligible = history.values[eligibility_key(later[0])] if later else np.ones(history.patients)
     columns += [
         eligible,

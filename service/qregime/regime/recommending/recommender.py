@@ -70,8 +70,8 @@ class Recommender:
             if (eligible := design.conditions.eligibility(values, 1)[0]) == 0:
                 self._gates[design.index].admit(case, eligible=0.0)
                 return Recommendation.model_validate(self._close(case)), values
-            values |= design.option_values(openness := design.conditions.openness(values, 1, design.treatments))
             if design.index < index:
+                values |= design.option_values(openness := design.conditions.openness(values, 1, design.treatments))
                 self._gates[design.index].check_past(case, eligible, openness[0].tolist())
         case.stages = [{}] * index
         named = {design.spec.means.get(name, name) for _, each in design.conditions for name in each.variables}
